@@ -1,0 +1,3 @@
+"""Regressions with correlated random coefficients."""
+
+__version__ = "0.1.0"
