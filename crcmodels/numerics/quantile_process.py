@@ -15,11 +15,14 @@ _RANK_TOLERANCE = 1e-12
 _JITTER = 1e-13
 # Perturbation of τ, which chooses among planes tied in the objective.
 _TILT = 1e-9
-# Bound on lanes × rows, and so on the size of the working arrays.
-_MAX_CELLS = 1_000_000
+# Lanes × rows in a working array, though never so few lanes that reading the design dominates.
+_BATCH_CELLS = 1_000_000
+_MIN_LANES = 10
+# Lanes × rows in a block that should stay in the processor's cache.
+_BLOCK_CELLS = 100_000
 # Lanes on a fine grid: enough to spread the cost of a NumPy call, though each needs a cold start.
 _WALKERS = 128
-_DESCENT_STEPS = 6
+_MAX_DESCENT_STEPS = 25
 
 
 def quantile_process(
@@ -187,7 +190,7 @@ def _tilted_targets(rows: Rows, taus: Floats, signature: Floats) -> Floats:
     """
     weighted = rows.weighted[: rows.count]
     total, irregular = np.ones(rows.count) @ weighted, (1 + 0.5 * np.sin(signature)) @ weighted
-    tilts = _TILT * np.minimum(1.0, 1000 * taus)
+    tilts = _TILT * np.minimum(1.0, 1000 * np.minimum(taus, 1 - taus))
     return np.outer(taus, total) - np.outer(tilts, irregular)
 
 
@@ -198,18 +201,18 @@ def _optimal_bases(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -
     are a few pivots apart, each lane walks up a run of quantiles from one vertex to the next.
     """
     count, columns = rows.count, rows.design.shape[1]
-    lanes = max(1, _MAX_CELLS // count)
+    lanes = max(_MIN_LANES, _BATCH_CELLS // count)
     run = 1
     if count < columns * len(taus):
         run = -(-len(taus) // min(lanes, _WALKERS))
+    # Room for a basis to turn over a few times, and for the error of the starting plane.
     width = int(4 * columns + 0.6 * np.sqrt(count))
 
+    guesses = _approximate(rows, outcome, taus[::run], targets[::run], width)
     bases = np.empty((len(taus), columns), dtype=np.intp)
-    for start in range(0, len(taus), lanes * run):
-        stop = min(start + lanes * run, len(taus))
-        first = slice(start, stop, run)
-        guess = _approximate(rows, outcome, taus[first], targets[first])
-        vertices = Vertices.artificial(rows, outcome, guess)
+    for first in range(0, len(guesses), lanes):
+        vertices = Vertices.artificial(rows, outcome, guesses[first : first + lanes])
+        start, stop = first * run, min((first + lanes) * run, len(taus))
         for offset in range(min(run, stop - start)):
             batch = np.arange(start + offset, stop, run)
             vertices = vertices[: len(batch)]
@@ -218,11 +221,12 @@ def _optimal_bases(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -
     return bases
 
 
-def _approximate(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -> Floats:
+def _approximate(rows: Rows, outcome: Floats, taus: Floats, targets: Floats, width: int) -> Floats:
     """Get near the solutions cheaply, which saves pivots and has no bearing on the result.
 
     Shift a least-squares plane to each quantile of its residuals, then take gradient steps. In
-    orthogonal columns these are nearly Newton steps, with a length set by the secant rule.
+    orthogonal columns these are nearly Newton steps, with a length set by the secant rule. A
+    lane stops once its solution is probably within a band of ``width`` rows.
     """
     count = rows.count
     design, weighted = rows.design[:count], rows.weighted[:count]
@@ -235,15 +239,30 @@ def _approximate(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -> 
     coefficients = slopes + np.outer(middle, np.ones(count) @ weighted / count)
     lengths = (high - low) / (0.1 * count)
 
-    columns = np.array(design.T, dtype=np.float32, order="C")
-    weighted, outcome = weighted.astype(np.float32), outcome.astype(np.float32)
-    previous = np.zeros_like(targets)
-    for _ in range(_DESCENT_STEPS):
-        fitted = coefficients.astype(np.float32) @ columns
-        pull = targets - np.greater(fitted, outcome, out=fitted) @ weighted
-        remaining = np.einsum("li,li->l", pull, previous)
-        remaining /= np.einsum("li,li->l", previous, previous) + 1e-30
-        lengths /= np.clip(1 - remaining, 0.6, 4.0)
-        coefficients += lengths[:, None] * pull
-        previous = pull
+    design, weighted, outcome = (a.astype(np.float32) for a in (design, weighted, outcome))
+    lanes, previous = np.arange(len(taus)), np.zeros_like(targets)
+    for _ in range(_MAX_DESCENT_STEPS):
+        pull = targets[lanes] - _sum_below_planes(design, weighted, outcome, coefficients[lanes])
+        remaining = (pull * previous).sum(axis=1) / ((previous**2).sum(axis=1) + 1e-30)
+        lengths[lanes] /= np.clip(1 - remaining, 0.6, 4.0)
+        coefficients[lanes] += lengths[lanes, None] * pull
+        # The length of the pull is roughly the number of rows on the wrong side of the plane.
+        far = np.linalg.norm(pull, axis=1) > width / 4
+        lanes, previous = lanes[far], pull[far]
+        if not len(lanes):
+            break
     return coefficients
+
+
+def _sum_below_planes(
+    design: Floats, weighted: Floats, outcome: Floats, coefficients: Floats
+) -> Floats:
+    """Sum the weighted rows below each plane, a block of rows at a time."""
+    total = np.zeros(coefficients.shape)
+    coefficients = coefficients.astype(design.dtype)
+    size = max(256, _BLOCK_CELLS // len(coefficients))
+    for start in range(0, len(outcome), size):
+        block = slice(start, start + size)
+        fitted = coefficients @ design[block].T
+        total += np.greater(fitted, outcome[block], out=fitted) @ weighted[block]
+    return total
