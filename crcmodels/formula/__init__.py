@@ -1,0 +1,1 @@
+"""From a formula and data to one validated design. Nothing here knows of the estimators."""

@@ -1,0 +1,121 @@
+"""What kind of values a column holds, and its conversion to plain numbers."""
+
+from __future__ import annotations
+
+import re
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from crcmodels.exceptions import DataError
+from crcmodels.numerics.types import Bools, Floats
+
+Kind = Literal["number", "date", "label"]
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_DATES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time")
+_NUMBER_TEXT = re.compile(
+    r"\s*[(+\-−]?\s*[$€£¥]?\s*[+\-−]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s*[%$€£¥)\-]?\s*"
+)
+_DATE_TEXT = re.compile(r"\s*\d{1,4}([-/.])\w{1,3}\1\d{1,4}([ T]\d\d?:\d\d.*)?\s*")
+
+
+def kind_of(series: pd.Series) -> Kind:
+    """Classify a column by its values, whatever dtype holds them."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "label"
+    if dtype.kind in "biuf":
+        return "number"
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        return "date"
+    if isinstance(dtype, pd.StringDtype):
+        return "label"
+    inferred = infer_dtype(series.dropna().to_numpy(dtype=object))
+    return "number" if inferred in _NUMBERS else "date" if inferred in _DATES else "label"
+
+
+def to_floats(series: pd.Series) -> Floats:
+    """Convert a column of numbers, with NaN where one is missing. May share its memory."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind != "O":
+        return series.to_numpy(dtype=float)
+    if series.dtype.kind == "O":
+        series = series.astype(object).where(series.notna(), np.nan)
+        return series.to_numpy().astype(float)
+    return series.to_numpy(dtype=float, na_value=np.nan)
+
+
+def numbers(series: pd.Series, name: str) -> Floats:
+    """Convert a column that has to hold numbers."""
+    if kind_of(series) == "number":
+        return to_floats(series)
+    check_not_disguised(series, name)
+    raise DataError(
+        f"{name!r} must hold numbers, but it holds labels such as {_example(series)!r}. Convert "
+        "it to numbers; for a Stata file, read it with convert_categoricals=False."
+    )
+
+
+def missing(series: pd.Series) -> Bools:
+    """Flag missing values. NaN counts in any dtype, as does blank text, Stata's missing string."""
+    if series.dtype.kind == "f":
+        return np.isnan(to_floats(series))
+    if kind_of(series) != "label":
+        return series.isna().to_numpy()
+    codes, levels = factorize(series)
+    blank = [isinstance(level, str) and not level.strip() for level in levels.tolist()]
+    return np.array([*blank, True])[codes]
+
+
+def factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Number the distinct values in order of appearance, with -1 for a missing one."""
+    try:
+        codes, levels = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"A column holds values such as {_example(series)!r}, which are neither numbers nor "
+            "labels. Give each row a single number or label."
+        ) from None
+    return codes, levels
+
+
+def check_not_disguised(series: pd.Series, name: str) -> None:
+    """Refuse dates, and numbers stored as text, which would otherwise become dummies."""
+    if kind_of(series) == "date":
+        raise _date_error(name, _example(series))
+    if kind_of(series) == "number":
+        return
+    codes, levels = factorize(series)
+    values = levels.tolist()
+    text = np.array([isinstance(value, str) for value in values], dtype=bool)
+    if isinstance(series.dtype, pd.CategoricalDtype) and (text.all() or not text.any()):
+        return  # The dtype asks for dummies. A mix is a partly labelled Stata variable.
+    shown = [str(value) for value in values]
+    counts = np.bincount(codes[codes >= 0], minlength=len(values))
+
+    def mostly(pattern: re.Pattern[str]) -> bool:
+        matches = np.array([bool(pattern.fullmatch(value)) for value in shown], dtype=bool)
+        return bool(matches.mean() > 0.5 or counts[matches].sum() > 0.5 * counts.sum())
+
+    if shown and mostly(_DATE_TEXT):
+        raise _date_error(name, shown[0])
+    if shown and mostly(_NUMBER_TEXT):
+        unreadable = pd.to_numeric(pd.Series(shown, dtype=object), errors="coerce").isna()
+        raise DataError(
+            f"{name!r} holds numbers stored as text, such as {shown[unreadable.argmax()]!r}. "
+            "Convert it with pd.to_numeric, or read the file again with the right decimal=, "
+            f"thousands= and na_values=. To get one dummy for each value, write C({name})."
+        )
+
+
+def _date_error(name: str, example: object) -> DataError:
+    return DataError(
+        f"{name!r} holds dates or durations, such as {example!s}, and cannot be a regressor. "
+        f"Make a number of it, such as its .dt.year, or write C({name}) for dummies."
+    )
+
+
+def _example(series: pd.Series) -> object:
+    return next(iter(series.dropna().head(1).tolist()), None)

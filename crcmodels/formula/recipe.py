@@ -1,0 +1,171 @@
+"""A formula tied to its data: what every name means, and where the unit and period come from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from crcmodels._messages import Note
+from crcmodels.exceptions import FormulaError
+from crcmodels.formula.calendar import Calendar
+from crcmodels.formula.design import Encoding
+from crcmodels.formula.evaluate import Evaluator
+from crcmodels.formula.expressions import Captured, Expression, Resolver
+from crcmodels.formula.labels import Labels
+from crcmodels.formula.roles import assign_roles
+from crcmodels.formula.source import Source
+from crcmodels.formula.terms import Factor, Specification, Term, factors_of
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything needed to build a design, on the model's data or on new data.
+
+    Attributes
+    ----------
+    period_named
+        Whether the user named the period, as opposed to its being found in the index.
+    index_levels
+        The columns that stand for levels of a two-level index, by name.
+    zero_weight_drops
+        Whether a row with no weight leaves the sample.
+    """
+
+    spec: Specification
+    source: Source
+    expressions: Mapping[Factor, Expression]
+    captured: Captured
+    unit: Term | None
+    period: Term | None
+    period_named: bool
+    index_levels: Mapping[str, int]
+    weights: pd.Series | None
+    zero_weight_drops: bool
+    notes: tuple[Note, ...]
+
+    def evaluator(
+        self, source: Source | None = None, encoding: Encoding | None = None
+    ) -> Evaluator:
+        """Return an evaluator on the model's data, or on other data with a known `encoding`."""
+        if source is None:
+            source = self.source
+        elif source.index.nlevels == 2:
+            absent = {name: at for name, at in self.index_levels.items() if name not in source}
+            source = source.with_columns({name: source.level(at) for name, at in absent.items()})
+        learnt = None if encoding is None else encoding.states
+        return Evaluator(source, self.captured, self._calendar, learnt)
+
+    def _calendar(self, evaluator: Evaluator) -> Calendar:
+        if self.unit is None or self.period is None:
+            raise FormulaError(
+                "lag, lead and diff need the unit and the period. Pass unit= and time=, name "
+                "both after the bar, or give the data a (unit, period) index."
+            )
+        unit, period = self.labels(self.unit, evaluator), self.labels(self.period, evaluator)
+        return Calendar(unit, period, "lag, lead or diff")
+
+    def labels(self, term: Term, evaluator: Evaluator) -> Labels:
+        """Code a term after the bar on all rows."""
+        parts = [Labels.of(evaluator.series(self.expressions[f]), f.text) for f in term]
+        return Labels.crossed(parts)
+
+    def aligned(self, value: Any, role: str) -> pd.Series:
+        """Match weights, clusters or the like to the rows."""
+        unit = None
+        if self.unit is not None and len(self.unit) == 1 and isinstance(value, pd.Series):
+            (factor,) = self.unit
+            unit = self.evaluator().series(self.expressions[factor]).rename(factor.text)
+        return self.source.aligned(value, role, unit)
+
+    def slim(self) -> Recipe:
+        """Return a recipe that holds only the columns that it uses."""
+        used = {name for expression in self.expressions.values() for name in expression.columns()}
+        return replace(self, source=self.source.only(sorted(used)))
+
+
+def prepare(
+    spec: Specification,
+    source: Source,
+    namespace: Mapping[str, Any],
+    *,
+    unit: Any,
+    time: Any,
+    weights: Any,
+    panel: bool,
+    derived: Sequence[str] | None = None,
+    bar_names_unit: bool = True,
+) -> Recipe:
+    """Tie a specification to its data.
+
+    A `panel` model must have a unit and averages over units. Other models take their unit from
+    the index only if a shift needs it, so that an index alone never changes a result.
+    """
+    source, unit_term = _named_term(source, unit, "unit")
+    source, period_term = _named_term(source, time, "time")
+    resolver = Resolver(source, namespace)
+    factors = factors_of(spec.outcome, *spec.regressors, *spec.instruments, *spec.bar)
+    expressions = {factor: resolver.resolve(factor) for factor in factors}
+    source = resolver.source
+    if any(expressions[factor].shifts for factor in factors_of(*spec.bar)):
+        raise FormulaError("lag, lead and diff cannot follow the bar. Compute the column first.")
+
+    unclaimed = [term for term in spec.bar if term not in (unit_term, period_term)]
+    unclaimed = unclaimed if bar_names_unit else []
+    if unit_term is None and unclaimed:
+        unit_term = unclaimed.pop(0)
+    if period_term is None and unclaimed and len(unclaimed[0]) == 1:
+        period_term = unclaimed[0]
+    period_named = period_term is not None
+
+    index_levels: dict[str, int] = {}
+    if source.index.nlevels == 2 and (panel or any(e.shifts for e in expressions.values())):
+        first, second = (str(name or f"level_{j}") for j, name in enumerate(source.index.names))
+        if unit_term is None:
+            first, second = (second, first) if period_term == (Factor(first),) else (first, second)
+            unit_term = (Factor(first),)
+        if period_term is None:
+            period_term = (Factor(first if unit_term == (Factor(second),) else second),)
+        names = [str(name or f"level_{j}") for j, name in enumerate(source.index.names)]
+        index_levels = {name: j for j, name in enumerate(names) if name not in source}
+        source = source.with_columns({name: source.level(j) for name, j in index_levels.items()})
+    if panel and unit_term is None:
+        raise FormulaError(
+            "This model needs to know the unit. Name it after a bar, as in 'y ~ [x] | state', "
+            "pass unit=, or give the data a (unit, period) index."
+        )
+    for factor in factors_of(unit_term or (), period_term or ()):
+        expressions.setdefault(factor, Expression(factor.text, "_0", (factor.text,)))
+
+    spec, notes = assign_roles(spec, expressions, derived)
+    recipe = Recipe(
+        spec=spec,
+        source=source,
+        expressions=expressions,
+        captured=resolver.captured,
+        unit=unit_term,
+        period=period_term,
+        period_named=period_named,
+        index_levels=index_levels,
+        weights=None,
+        zero_weight_drops=not panel,
+        notes=tuple(notes),
+    )
+    return (
+        recipe if weights is None else replace(recipe, weights=recipe.aligned(weights, "weights"))
+    )
+
+
+def _named_term(source: Source, value: Any, role: str) -> tuple[Source, Term | None]:
+    """Turn ``unit=`` or ``time=`` into a term, adding a column if it is not a name."""
+    if value is None:
+        return source, None
+    series = source.aligned(value, role)
+    name = str(series.name)
+    if isinstance(value, str) or (name in source and source.column(name).equals(series)):
+        return source, (Factor(name),)
+    while name in source:
+        name += "_"
+    return source.with_columns({name: series}), (Factor(name),)

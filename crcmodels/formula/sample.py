@@ -1,0 +1,182 @@
+"""Choosing the estimation sample, once, for every variable, weight and label together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from crcmodels._messages import Note, counted, listed
+from crcmodels.exceptions import DataError, FormulaError, IdentificationError, MissingValueWarning
+from crcmodels.formula import columns
+from crcmodels.formula.design import BLOCKS, Block, Design, Encoding
+from crcmodels.formula.encode import encode_blocks
+from crcmodels.formula.evaluate import Evaluator, Value, check_finite
+from crcmodels.formula.labels import Labels
+from crcmodels.formula.recipe import Recipe
+from crcmodels.formula.terms import Factor, Specification, Term, factors_of, term_name
+from crcmodels.numerics.types import Bools, Floats, Ints
+
+# Beyond these magnitudes, the squares that every fit takes overflow or vanish.
+_LARGEST, _SMALLEST = 1e70, 1e-70
+
+
+def build_design(recipe: Recipe, also: Mapping[str, Bools] | None = None) -> Design:
+    """Build the design on the rows where nothing is missing, here or in `also`."""
+    spec, evaluator = recipe.spec, recipe.evaluator()
+    factors = factors_of(spec.outcome, *spec.regressors, *spec.instruments)
+    effects = [term for term in spec.bar if term != recipe.unit]
+    labelled = [term for term in (recipe.unit, recipe.period, *effects) if term is not None]
+    labels = {term: recipe.labels(term, evaluator) for term in dict.fromkeys(labelled)}
+
+    absent: dict[str, Bools] = {}
+    for factor in factors:
+        absent |= evaluator.missing(recipe.expressions[factor])
+    absent |= {coded.name: coded.codes < 0 for coded in labels.values()}
+    weights = None if recipe.weights is None else _weights(recipe.weights)
+    if weights is not None and recipe.weights is not None:
+        absent[str(recipe.weights.name)] = np.isnan(weights)
+        if recipe.zero_weight_drops:
+            absent["zero weight"] = weights == 0
+    absent = {name: flags for name, flags in {**absent, **(also or {})}.items() if flags.any()}
+
+    order = _panel_order([labels[term] for term in (recipe.unit, recipe.period) if term])
+    rows, values = _evaluate(recipe, evaluator, factors, order, absent)
+    positions = np.arange(len(recipe.source)) if isinstance(rows, slice) else rows
+    labels = {term: coded.take(rows) for term, coded in labels.items()}
+    categories = [value.labels for value in values.values() if value.labels is not None]
+    blocks, notes = encode_blocks(spec, values, len(positions))
+    notes += [note for coded in (*labels.values(), *categories) for note in coded.lookalikes()]
+    if absent:
+        dropped = len(recipe.source) - len(positions)
+        text = f"Dropped {dropped:,} of {len(recipe.source):,} rows with missing values"
+        notes.insert(0, Note(f"{text}: {_tally(absent)}.", MissingValueWarning))
+
+    design = Design(
+        outcome=_outcome(spec.outcome, values),
+        **blocks,  # type: ignore[arg-type]
+        intercept=spec.intercept,
+        rows=positions,
+        encoding=Encoding(evaluator.states, {coded.name: coded.levels for coded in categories}),
+        unit=labels[recipe.unit] if recipe.unit else None,
+        period=labels[recipe.period] if recipe.period else None,
+        effects=tuple(labels[term] for term in effects),
+        unit_in_bar=recipe.unit in spec.bar,
+        weights=_weight_block(recipe.weights, weights, positions),
+        notes=(*recipe.notes, *dict.fromkeys(notes)),
+    )
+    _check_design(design, spec)
+    return design
+
+
+def _panel_order(keys: Sequence[Labels]) -> Ints | None:
+    """Return the order that sorts the rows by unit and period, or None if they are sorted."""
+    if not keys:
+        return None
+    key = keys[0].codes
+    if len(keys) == 2:
+        key = key.astype(np.int64) * (keys[1].size + 1)
+        key += keys[1].codes
+    return None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
+
+
+def _evaluate(
+    recipe: Recipe,
+    evaluator: Evaluator,
+    factors: Sequence[Factor],
+    order: Ints | None,
+    absent: dict[str, Bools],
+) -> tuple[Ints | slice, dict[Factor, Value]]:
+    """Evaluate the factors on the complete rows, adding to `absent` where a term is undefined.
+
+    A term such as the log of a negative number loses further rows. Then all are evaluated again,
+    because a transform such as ``center`` must learn from the final sample.
+    """
+    size = len(recipe.source)
+    while True:
+        rows: Ints | slice = slice(None) if order is None else order
+        complete = ~reduce(np.logical_or, absent.values(), np.zeros(size, dtype=bool))
+        if not complete.any():
+            cause = f"every row misses a value ({_tally(absent)})" if size else "the data are empty"
+            raise DataError(f"No rows are left: {cause}. Check those variables and any filter.")
+        if absent:
+            rows = np.flatnonzero(complete) if order is None else order[complete[order]]
+        values, settled = {}, True
+        for factor in factors:
+            value = values[factor] = evaluator.value(recipe.expressions[factor], rows)
+            if value.labels is None and all(np.isfinite(c).all() for c in value.columns):
+                continue
+            for column in value.columns:
+                check_finite(column, factor.text)
+            if np.any(undefined := value.undefined()):
+                flags = absent[factor.text] = absent.get(factor.text, np.zeros(size, bool)).copy()
+                flags[rows] |= undefined
+                settled = False
+        if settled:
+            return rows, values
+
+
+def _tally(absent: Mapping[str, Bools]) -> str:
+    return ", ".join(f"{name} ({flags.sum():,})" for name, flags in absent.items())
+
+
+def _weights(series: pd.Series) -> Floats:
+    name = str(series.name)
+    weights = columns.numbers(series, name)
+    check_finite(weights, name)
+    if negative := int((weights < 0).sum()):
+        raise DataError(
+            f"The weights {name!r} are negative in {counted(negative, 'row')}. Weights must be "
+            "zero or more: correct or drop those rows."
+        )
+    if len(weights) and (weights == 0).all():
+        raise zero_weights(name)
+    return weights
+
+
+def zero_weights(name: str) -> DataError:
+    """Return the error for weights that leave nothing to average."""
+    return DataError(f"The weights {name!r} are all zero in the sample. Some must be positive.")
+
+
+def _weight_block(series: pd.Series | None, weights: Floats | None, rows: Ints) -> Block | None:
+    if series is None or weights is None:
+        return None
+    if not weights[rows].any():
+        raise zero_weights(str(series.name))
+    return Block((str(series.name),), weights[rows][None])
+
+
+def _outcome(term: Term, values: Mapping[Factor, Value]) -> Block:
+    name = term_name(term)
+    if any(factor not in values or len(values[factor].columns) != 1 for factor in term):
+        raise FormulaError(
+            f"The outcome {name!r} must be one column of numbers, not labels or several columns. "
+            "For a yes-or-no outcome write I(y == 'yes'); for a Stata file, read it with "
+            "convert_categoricals=False."
+        )
+    product = reduce(np.multiply, [values[factor].columns[0] for factor in term])
+    return Block((name,), np.array(product[None]))
+
+
+def _check_design(design: Design, spec: Specification) -> None:
+    for block in (getattr(design, role) for role in BLOCKS):
+        sizes = np.maximum(block.values.max(axis=1), -block.values.min(axis=1))
+        if extreme := block.flagged(~(sizes <= _LARGEST) | ((sizes > 0) & (sizes < _SMALLEST))):
+            raise DataError(
+                f"{extreme[0]!r} is too large or too small to compute with: its largest value "
+                f"must lie between {_SMALLEST:g} and {_LARGEST:g} in size. Rescale it."
+            )
+    if spec.endog and not len(design.endog):
+        raise IdentificationError(
+            f"The endogenous {term_name(spec.endog[0])!r} does not vary in the sample."
+        )
+    if len(design.instruments) < len(design.endog):
+        raise IdentificationError(
+            f"The model has {counted(len(design.endog), 'endogenous regressor')} "
+            f"({listed(design.endog.names)}) but {counted(len(design.instruments), 'instrument')} "
+            "besides the exogenous regressors. It needs at least as many instruments: add some "
+            "after the '~' in the brackets."
+        )
