@@ -1,0 +1,48 @@
+"""What every estimator offers.
+
+An estimator gives each of its elements (units or rows) a multiplicity c in every sum that it
+takes. The bootstrap draws the multiplicities, the jackknife zeroes some, and the analytic
+covariance differentiates with respect to them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from crcmodels.numerics.types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Estimates θ, NaN where the data leave one open, and perhaps their scores.
+
+    The scores, (estimates, elements), are c_i ∂θ/∂c_i.
+    """
+
+    params: Floats
+    scores: Floats | None = None
+
+    @classmethod
+    def joined(cls, parts: Sequence[Estimate]) -> Estimate:
+        """Put several estimates in one vector."""
+        scores = [part.scores for part in parts if part.scores is not None]
+        params = np.concatenate([part.params for part in parts])
+        return cls(params, np.concatenate(scores) if len(scores) == len(parts) else None)
+
+    def __getitem__(self, which: Ints | Bools | slice) -> Estimate:
+        return Estimate(self.params[which], None if self.scores is None else self.scores[which])
+
+    @property
+    def influence(self) -> Floats:
+        """The scores, which must have been asked for."""
+        if self.scores is None:
+            raise LookupError("This estimate was computed without its scores.")
+        return self.scores
+
+
+# Called with the multiplicities (None for all ones) and with whether scores are wanted.
+Estimator: TypeAlias = Callable[[Floats | None, bool], Estimate]

@@ -1,0 +1,111 @@
+"""The covariance of an estimate under a plan, and what should be said about it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from crcmodels._messages import Note, listed, quoted
+from crcmodels.exceptions import InferenceWarning
+from crcmodels.inference.contract import Estimate, Estimator
+from crcmodels.inference.plan import Plan
+from crcmodels.inference.resampling import replicate
+from crcmodels.numerics.types import Floats
+
+FEW_CLUSTERS = 10
+# The rule of thumb of Staiger and Stock (1997) for a weak first stage.
+WEAK_F = 10
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Estimates and their uncertainty. `cov` and `draws` may cover only the leading estimates."""
+
+    params: Floats
+    std_errors: Floats
+    cov: Floats
+    draws: Floats | None = None
+
+    @classmethod
+    def of(cls, params: Floats, cov: Floats) -> Inference:
+        """Build from a covariance matrix."""
+        return cls(params, np.sqrt(np.diag(cov)), cov)
+
+    def failures(self, labels: Sequence[object]) -> list[Note]:
+        """Report the replications that gave no value for the leading estimates, named `labels`."""
+        if self.draws is None:
+            return []
+        failed = np.isnan(self.draws[:, : len(labels)]) & ~np.isnan(self.params[: len(labels)])
+        if not failed.any():
+            return []
+        affected = [label for label, lost in zip(labels, failed.any(axis=0), strict=True) if lost]
+        text = (
+            f"{failed.any(axis=1).sum():,} of {len(failed):,} replications gave no estimate of "
+            f"{listed(affected)}, which few clusters identify. A bootstrap standard error uses "
+            "the other draws and is NaN if most failed; a jackknife one is NaN."
+        )
+        return [Note(text, InferenceWarning)]
+
+
+def infer(
+    estimator: Estimator, plan: Plan, estimate: Estimate | None = None, lead: int | None = None
+) -> Inference:
+    """Carry out `plan`. Pass the `estimate` if it is at hand, and `lead` to limit `cov`."""
+    if estimate is None:
+        estimate = estimator(None, plan.uses_scores)
+    params, draws = estimate.params, None
+    if plan.resamples:
+        draws = replicate(estimator, plan, len(params))
+        deviations = _deviations(draws, plan)
+    elif plan.uses_scores:
+        deviations = plan.totals(estimate.influence) * np.sqrt(plan.scale)
+    else:
+        deviations = np.full((len(params), 1), np.nan)
+    deviations[np.isnan(params)] = np.nan
+    std_errors = np.sqrt(np.einsum("kg,kg->k", deviations, deviations))
+    inference = Inference(params, std_errors, deviations[:lead] @ deviations[:lead].T)
+    return inference if draws is None else replace(inference, draws=draws[:, :lead].copy())
+
+
+def _deviations(draws: Floats, plan: Plan) -> Floats:
+    """Return D such that the covariance is DD'."""
+    if plan.cov_type == "jackknife":
+        return (draws - draws.mean(axis=0)).T * np.sqrt(1 - 1 / len(draws))
+    valid = ~np.isnan(draws)
+    counts = valid.sum(axis=0).astype(float)
+    counts[counts < max(2, len(draws) / 2)] = np.nan
+    centred = np.where(valid, draws - np.nansum(draws, axis=0) / counts, 0)
+    return (centred * np.sqrt(plan.scale / (counts - 1))).T
+
+
+def few_clusters(plan: Plan) -> list[Note]:
+    """Warn if there are too few clusters for any of the covariances to be trusted."""
+    if plan.cov_type in ("none", "unadjusted") or plan.n_clusters >= FEW_CLUSTERS:
+        return []
+    text = (
+        f"There are only {plan.n_clusters} clusters. With fewer than {FEW_CLUSTERS}, standard "
+        "errors are unreliable and tend to be too small."
+    )
+    return [Note(text, InferenceWarning)]
+
+
+def concentration(
+    scores: Floats, terms: Sequence[str], units: pd.Index, remedy: str, few: int = 1
+) -> list[Note]:
+    """Warn if `few` of the `units` supply more than half of the variance of one of `terms`."""
+    if len(units) < FEW_CLUSTERS:
+        return []
+    for term, squares in zip(terms, scores**2, strict=True):
+        largest = np.argpartition(squares, -few)[-few:]
+        share = squares[largest].sum() / squares.sum()
+        if share > 0.5:
+            who = listed(units[largest[np.argsort(-squares[largest])]])
+            text = (
+                f"Most of the variance of {quoted(term)} ({share:.0%}) comes from {units.name} "
+                f"{who}, so the estimate and its interval are fragile. {remedy}"
+            )
+            return [Note(text, InferenceWarning)]
+    return []

@@ -1,0 +1,143 @@
+"""Tests of linear restrictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from crcmodels.inference.tidy import confidence_level, tidy
+from crcmodels.numerics.types import Floats
+
+_SINGULAR = 1e-12
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest:
+    """A χ² test. A statistic that cannot be computed is NaN, and `reason` says why.
+
+    Attributes
+    ----------
+    name, null
+        The test and its null hypothesis.
+    stat
+        The χ² statistic, also as `statistic`.
+    df
+        The number of restrictions.
+    df_denom
+        If set, the p-value compares ``stat / df`` with F(`df`, `df_denom`).
+    """
+
+    name: str
+    null: str
+    stat: float
+    df: int
+    df_denom: int | None = None
+    reason: str | None = None
+
+    @property
+    def pval(self) -> float:
+        """The p-value, also as `pvalue`."""
+        if self.df_denom is None:
+            return float(special.chdtrc(self.df, self.stat))
+        return float(special.fdtrc(self.df, self.df_denom, self.fvalue))
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic divided by the number of restrictions."""
+        return self.stat / max(self.df, 1)
+
+    @property
+    def statistic(self) -> float:
+        """statsmodels' name for `stat`."""
+        return self.stat
+
+    pvalue = pval
+
+    @property
+    def outcome(self) -> str:
+        """The statistic and p-value in one line."""
+        if self.reason is not None:
+            return f"NaN: {self.reason}"
+        if self.df_denom is None:
+            return f"chi2({self.df}) = {self.stat:.2f}, p = {self.pval:.4f}"
+        return f"F({self.df}, {self.df_denom}) = {self.fvalue:.2f}, p = {self.pval:.4f}"
+
+    def __repr__(self) -> str:
+        return f"{self.name}\nH0: {self.null}\n{self.outcome}"
+
+
+def wald(name: str, null: str, gap: Floats, cov: Floats, df_denom: int | None) -> WaldTest:
+    """Test that the expectation of `gap` is zero."""
+    reason = None
+    if not len(gap):
+        reason = "there is nothing to test"
+    elif not (np.isfinite(gap).all() and np.isfinite(cov).all()):
+        reason = "the estimates or their covariance are not available"
+    else:
+        scale = np.sqrt(np.diag(cov).clip(min=1e-300))
+        values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+        if values[0] > _SINGULAR * max(values[-1], 1):
+            stat = float(((gap / scale) @ vectors) ** 2 @ (1 / values))
+            return WaldTest(name, null, stat, len(gap), df_denom)
+        reason = "the covariance is singular (too few clusters, or a redundant restriction)"
+    return WaldTest(name, null, np.nan, len(gap), df_denom, reason)
+
+
+def combine(matrix: Floats, params: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """Return linear combinations and their covariance. A NaN spoils only those that use it."""
+    values = matrix @ np.nan_to_num(params)
+    combined = matrix @ np.nan_to_num(cov) @ matrix.T
+    values[(matrix != 0) @ np.isnan(params)] = np.nan
+    unknown = (matrix != 0) @ np.isnan(np.diag(cov))
+    combined[unknown] = combined[:, unknown] = np.nan
+    return values, combined
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TTest:
+    """Linear combinations of the coefficients, each tested against its value.
+
+    Attributes
+    ----------
+    effect, sd
+        The combinations and their standard errors, as in statsmodels.
+    """
+
+    labels: tuple[str, ...]
+    effect: Floats
+    sd: Floats
+    value: Floats
+    df: int | None
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a tidy table. The statistic and p-value test the hypothesised values."""
+        level = confidence_level(None, level, None)
+        table = tidy(pd.Index(self.labels), self.effect - self.value, self.sd, self.df, level)
+        table[["lower", "upper"]] += self.value[:, None]
+        return table.assign(estimate=self.effect)
+
+    @property
+    def tvalue(self) -> Floats:
+        """The t statistics, also as `stat` and `statistic`. A scalar for one restriction."""
+        return self.tidy()["statistic"].to_numpy().squeeze()[()]
+
+    @property
+    def pvalue(self) -> Floats:
+        """The p-values, also as `pval`. A scalar for one restriction."""
+        return self.tidy()["pvalue"].to_numpy().squeeze()[()]
+
+    stat = statistic = tvalue
+    pval = pvalue
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Return the intervals of the combinations, one row for each."""
+        return self.tidy(confidence_level(alpha, None, None))[["lower", "upper"]].to_numpy()
+
+    def __repr__(self) -> str:
+        return repr(self.tidy())
+
+    def _repr_html_(self) -> str:
+        return self.tidy().to_html()

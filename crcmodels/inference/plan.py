@@ -1,0 +1,106 @@
+"""How the covariance is to be computed, and over which clusters."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from crcmodels._options import flag, one_of, whole_number
+from crcmodels.exceptions import OptionError
+from crcmodels.numerics.groups import sum_by
+from crcmodels.numerics.types import Floats, Ints
+
+COV_TYPES = {name: name for name in ("analytic", "bootstrap", "jackknife", "none")}
+COV_TYPES |= {"robust": "analytic", "clustered": "analytic"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options of ``fit`` that concern inference, tied to a sample by `over`.
+
+    Attributes
+    ----------
+    clusters
+        The cluster of each element, or None if each is its own.
+    dof_factor, dof
+        What `debiased` applies besides G/(G−1), and its degrees of freedom if not G−1.
+    """
+
+    cov_type: str
+    debiased: bool
+    reps: int
+    seed: int
+    n_jobs: int
+    progress: bool | None
+    clusters: Ints | None = None
+    n_clusters: int = 0
+    dof_factor: float = 1.0
+    dof: int | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        cov_type: str,
+        known: Mapping[str, str],
+        debiased: Any,
+        reps: Any,
+        seed: Any,
+        n_jobs: Any,
+        progress: Any,
+    ) -> Plan:
+        """Validate the user's options. `known` maps each `cov_type` to its canonical name."""
+        if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+            raise OptionError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+        if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+            # A number is kept, so that later tables can replay the same draws.
+            seed = np.random.default_rng(seed).integers(2**32)
+        return cls(
+            cov_type=known[one_of("cov_type", cov_type, known)],
+            debiased=flag("debiased", debiased),
+            reps=whole_number("reps", reps, 2),
+            seed=whole_number("seed", seed, 0),
+            n_jobs=int(n_jobs),
+            progress=None if progress is None else flag("progress", progress),
+        )
+
+    def over(self, elements: int, clusters: Ints | None) -> Plan:
+        """Return the plan for these elements and their clusters, numbered without gaps."""
+        count = elements if clusters is None else int(clusters.max()) + 1
+        return replace(self, clusters=clusters, n_clusters=count)
+
+    @property
+    def resamples(self) -> bool:
+        """Whether the estimator is run again and again."""
+        return self.cov_type in ("bootstrap", "jackknife")
+
+    @property
+    def uses_scores(self) -> bool:
+        """Whether the covariance is a sum of squared scores."""
+        return not self.resamples and self.cov_type != "none"
+
+    @property
+    def scale(self) -> float:
+        """The small-sample factor of the covariance."""
+        if not self.debiased:
+            return 1.0
+        return self.n_clusters / max(self.n_clusters - 1, 1) * self.dof_factor
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of t and F tests, or None for normal and χ² tests."""
+        if not self.debiased:
+            return None
+        return self.n_clusters - 1 if self.dof is None else self.dof
+
+    def totals(self, scores: Floats) -> Floats:
+        """Sum scores within clusters."""
+        return scores if self.clusters is None else sum_by(self.clusters, scores, self.n_clusters)
+
+    def sandwich(self, scores: Floats) -> Floats:
+        """Return the covariance that these scores imply."""
+        totals = self.totals(scores)
+        return self.scale * (totals @ totals.T)

@@ -1,0 +1,1 @@
+"""Summaries, tables, plots and bridges. Nothing here knows how anything was estimated."""

@@ -1,0 +1,223 @@
+"""Choosing the rows and columns of a comparison."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import pandas as pd
+
+from crcmodels._messages import listed, suggestion
+from crcmodels._options import number, one_of, public, whole_number
+from crcmodels.exceptions import OptionError
+from crcmodels.report.column import Column, column_of
+from crcmodels.report.comparison import Comparison
+from crcmodels.report.grid import Cell, Figure, Grid, Row
+
+_PRECISION_NOTES = {
+    "std_errors": "Standard errors in parentheses.",
+    "tstats": "t statistics in parentheses.",
+    "pvalues": "p-values in parentheses.",
+    "conf_int": "{level:g}% confidence intervals in brackets.",
+}
+_DEFAULT_STATS = ("outcome", "nobs", "units", "effects", "first_stage_f", "covariance")
+
+
+@public
+def compare(
+    results: Mapping[Any, Any] | Sequence[Any],
+    *,
+    stars: bool | Sequence[float] = True,
+    precision: str = "std_errors",
+    level: float = 0.95,
+    digits: int = 3,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    order: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    groups: Mapping[str, int] | None = None,
+    stats: Sequence[str] | None = None,
+    rows: Mapping[str, Sequence[Any]] | None = None,
+    caption: str | None = None,
+    label: str | None = None,
+    notes: str | Sequence[str] = (),
+) -> Comparison:
+    """Put results of crcmodels, linearmodels and statsmodels side by side.
+
+    Parameters
+    ----------
+    results
+        A list of results, a dict of them by column title, or a dict of such dicts by column group.
+    stars
+        Whether to star p-values below 0.1, 0.05 and 0.01, or your own thresholds.
+    precision
+        What stands under each estimate: "std_errors", "tstats", "pvalues" or "conf_int".
+    level
+        The confidence level of intervals.
+    digits
+        Decimal places.
+    keep, drop, order
+        Terms to show (in this order), to hide, or to put first. ``*`` matches any text.
+    rename
+        Labels for terms, outcomes and effects. Terms given one label share a row.
+    groups
+        Column groups, as the number of columns under each label.
+    stats
+        The rows at the foot, from "outcome", "estimator", "nobs", "units", "effects",
+        "first_stage_f", "hotelling" and "covariance".
+    rows
+        Further rows at the foot, as one value for each column.
+    caption, label, notes
+        The caption, LaTeX label and notes. The caption and notes are escaped as plain text.
+
+    Returns
+    -------
+    Comparison
+    """
+    one_of("precision", precision, _PRECISION_NOTES)
+    level, digits = number("level", level, 0, 1, above=True), whole_number("digits", digits, 0)
+    cuts = (0.1, 0.05, 0.01) if stars is True else _several(stars or None)
+    cuts = sorted((number("stars", cut, 0, 1, above=True) for cut in cuts), reverse=True)
+    titles, fits, spans = _flatten(results, groups)
+    columns = [column_of(fit, level) for fit in fits]
+    titles = titles or [f"({j}) {column.estimator}" for j, column in enumerate(columns, 1)]
+    labels = _labels(rename)
+
+    terms = _terms(columns, keep, drop, order)
+    tables = [c.table.loc[[term for term in terms if term in c.table.index]] for c in columns]
+    tables = [table.rename(index=labels) for table in tables]
+    if not all(table.index.is_unique for table in tables):
+        raise OptionError("rename= gives two terms of one model the same label. Tell them apart.")
+    shown = list(dict.fromkeys(map(labels, terms)))
+    body: list[Row] = []
+    for term in shown:
+        pairs = [_cells(table, term, cuts, precision, digits) for table in tables]
+        body += [[term, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
+
+    foot = _statistics(columns, stats, labels)
+    for name, values in (rows or {}).items():
+        if isinstance(values, str) or len(values) != len(columns):
+            raise OptionError(f"The row {name!r} needs a list of {len(columns)} values.")
+        foot.append([str(name), *map(str, values)])
+    remarks = [_PRECISION_NOTES[precision].format(level=100 * level)]
+    if cuts:
+        remarks.append(", ".join(f"{'*' * j} p < {cut:g}" for j, cut in enumerate(cuts, 1)) + ".")
+    grid = Grid(["", *titles], [section for section in (body, foot) if section], spans)
+    return Comparison(grid, tables, shown, caption, label, [*remarks, *_several(notes)])
+
+
+def _several(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def _flatten(
+    results: Any, groups: Mapping[str, int] | None
+) -> tuple[list[str], list[Any], list[tuple[str, int]]]:
+    """Return the columns' titles (if given), their results, and the groups' spans."""
+    titles, fits, spans = [], [], []
+    if isinstance(results, Mapping):
+        for key, value in results.items():
+            members = value if isinstance(value, Mapping) else {key: value}
+            titles += map(str, members)
+            fits += members.values()
+            spans += [(str(key) if members is value else "", len(members))] if members else []
+    else:
+        fits = _several(results)
+    if not fits:
+        raise OptionError("compare needs at least one fitted model.")
+    if groups is not None:
+        spans = [(str(k), whole_number(f"groups[{k!r}]", n, 1)) for k, n in groups.items()]
+        if sum(span for _, span in spans) != len(fits):
+            raise OptionError(f"The groups must cover the {len(fits)} columns exactly.")
+    return titles, fits, spans if any(name for name, _ in spans) else []
+
+
+def _labels(rename: Mapping[str, str] | None) -> Callable[[str], str]:
+    # One dict of labels serves many tables, so a name that this table lacks is no error.
+    names = dict(rename or {})
+    return lambda name: str(names.get(name, name))
+
+
+def _terms(columns: Sequence[Column], keep: Any, drop: Any, order: Any) -> list[str]:
+    every = list(dict.fromkeys(term for column in columns for term in column.table.index))
+
+    def matching(option: str, patterns: Any) -> list[str]:
+        found = []
+        for pattern in map(str, _several(patterns)):
+            wild = pattern.replace("[", "[[]").replace("?", "[?]")
+            matches = [pattern] if pattern in every else [t for t in every if fnmatchcase(t, wild)]
+            if not matches:
+                raise OptionError(
+                    f"{option}= names {pattern!r}, which no model has.{suggestion(pattern, every)} "
+                    f"The terms are {listed(every, most=12)}."
+                )
+            found += matches
+        return found
+
+    kept, dropped = every if keep is None else matching("keep", keep), matching("drop", drop)
+    ordered = dict.fromkeys([*matching("order", order), *kept])
+    return [term for term in ordered if term in kept and term not in dropped]
+
+
+def _cells(
+    table: pd.DataFrame, term: str, cuts: Sequence[float], precision: str, digits: int
+) -> tuple[Cell, Cell]:
+    if term not in table.index:
+        return "", ""
+    row = table.loc[term]
+
+    def shown(name: str) -> str:
+        return "NaN" if math.isnan(row[name]) else f"{row[name]:z.{digits}f}"
+
+    estimate = Figure(shown("estimate"), sum(bool(row["pvalue"] < cut) for cut in cuts))
+    if math.isnan(row["std_error"]):
+        return estimate, ""
+    if precision == "conf_int":
+        return estimate, Figure(f"[{shown('lower')}, {shown('upper')}]")
+    source = {"std_errors": "std_error", "tstats": "statistic", "pvalues": "pvalue"}[precision]
+    return estimate, Figure(f"({shown(source)})")
+
+
+def _statistics(
+    columns: Sequence[Column], stats: Sequence[str] | None, labels: Callable[[str], str]
+) -> list[Row]:
+    def by_regressor(title: str, values: Iterable[Mapping[str, float]]) -> list[Row]:
+        values = list(values)
+        names = dict.fromkeys(name for value in values for name in value)
+        return [
+            [
+                title if len(names) == 1 else f"{title} ({labels(name)})",
+                *(
+                    Figure(f"{v[name]:.2f}".replace("nan", "NaN")) if name in v else ""
+                    for v in values
+                ),
+            ]
+            for name in names
+        ]
+
+    effects = dict.fromkeys(labels(effect) for column in columns for effect in column.effects)
+    available: dict[str, list[Row]] = {
+        "outcome": [["Outcome", *(labels(c.outcome) for c in columns)]],
+        "estimator": [["Estimator", *(c.estimator for c in columns)]],
+        "nobs": [["Observations", *(f"{c.nobs:,}" for c in columns)]],
+        "units": [["Units", *(f"{c.n_units:,}" if c.n_units else "" for c in columns)]],
+        "effects": [
+            [
+                f"{name} effects",
+                *("Yes" if name in map(labels, c.effects) else "No" for c in columns),
+            ]
+            for name in effects
+        ],
+        "first_stage_f": by_regressor("First-stage F", (c.first_stage_f for c in columns)),
+        "hotelling": by_regressor("Hotelling statistic", (c.hotelling for c in columns)),
+        "covariance": [["Covariance", *(c.covariance for c in columns)]],
+    }
+    if stats is None:
+        one_outcome = len({column.outcome for column in columns}) == 1
+        stats = _DEFAULT_STATS[one_outcome:]
+    chosen = [row for key in _several(stats) for row in available[one_of("stats", key, available)]]
+    return [row for row in chosen if any(row[1:])]

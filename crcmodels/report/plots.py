@@ -1,0 +1,149 @@
+"""The kinds of figure that results draw. Each takes axes or None, and returns the axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from crcmodels.numerics.types import Floats
+from crcmodels.report.escaping import plot_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAIN, _ACCENT, _GUIDE = "C0", "C3", "0.35"
+# Units are named on an axis, and drawn one by one, up to these numbers.
+_NAMED, _SEPARATE = 60, 300
+
+
+def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = (7, 4.2)) -> Axes:
+    """Label `ax`, or new axes."""
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError(
+                "Plots need matplotlib. Install it with 'pip install matplotlib', or install "
+                "crcmodels with its extra, as crcmodels[plot]."
+            ) from error
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    ax.set(xlabel=plot_label(xlabel), ylabel=plot_label(ylabel))
+    return ax
+
+
+def guide(ax: Axes, value: float, label: str, *, vertical: bool = False) -> Axes:
+    """Add a dashed reference line, and the legend."""
+    draw = ax.axvline if vertical else ax.axhline
+    draw(value, color=_ACCENT, linestyle="--", linewidth=1, label=plot_label(label))
+    ax.legend(frameon=False)
+    return ax
+
+
+def ranked(ax: Axes | None, values: pd.Series, ylabel: str, margins: Floats | None = None) -> Axes:
+    """Draw one value for each unit in ascending order, perhaps ± `margins`."""
+    count, order = len(values), np.argsort(values.to_numpy(), kind="stable")
+    heights, at = values.to_numpy()[order], np.arange(1, len(values) + 1)
+    ax = axes(ax, f"{values.index.name}, sorted", ylabel)
+    if margins is not None:
+        thin = count > _SEPARATE
+        low, high = heights - margins[order], heights + margins[order]
+        style: dict[str, Any] = {"alpha": max(0.08, 100 / count) if thin else 0.5}
+        ax.vlines(
+            at, low, high, color=_MAIN, linewidth=0.4 if thin else 1, rasterized=thin, **style
+        )
+    ax.plot(at, heights, "o", color=_MAIN, markersize=4 if count <= _NAMED else 1.5)
+    if count <= _NAMED:
+        names = [plot_label(name) for name in values.index[order]]
+        ax.set_xticks(at, names, rotation=90, fontsize=7 if count > 25 else None)
+    elif margins is not None:
+        _zoom(ax, np.concatenate([heights - margins[order], heights + margins[order]]))
+    return ax
+
+
+def _zoom(ax: Axes, values: Floats) -> None:
+    """Keep a few wild values from flattening the rest, and say so on the figure."""
+    low, high = np.nanquantile(values, [0.01, 0.99])
+    low, high = low - (high - low) / 2, high + (high - low) / 2
+    if hidden := int(((values < low) | (values > high)).sum()):
+        ax.set_ylim(low, high)
+        ax.set_title(f"{hidden:,} values lie off the scale", loc="right", fontsize="small")
+
+
+def scatter(ax: Axes | None, x: pd.Series, y: pd.Series, xlabel: str, ylabel: str) -> Axes:
+    """Draw one point for each unit, and name those that stand out."""
+    ax = axes(ax, xlabel, ylabel)
+    many = len(x) > _SEPARATE
+    ax.scatter(x, y, s=5 if many else 22, alpha=0.3 if many else 0.8, color=_MAIN, linewidths=0)
+    if many:
+        _zoom(ax, y.to_numpy())
+        return ax
+    for unit in dict.fromkeys([x.idxmax(), y.idxmax(), y.idxmin()]):
+        right = x.loc[unit] > (x.min() + x.max()) / 2
+        ax.annotate(
+            plot_label(unit),
+            (x.loc[unit], y.loc[unit]),
+            xytext=(-5 if right else 5, 2),
+            textcoords="offset points",
+            horizontalalignment="right" if right else "left",
+            fontsize="small",
+        )
+    return ax
+
+
+def diagonal(ax: Axes, label: str) -> Axes:
+    """Add the 45-degree line, and the legend."""
+    start = float(np.mean(ax.get_xlim()))
+    ax.axline((start, start), slope=1, color=_ACCENT, linestyle="--", linewidth=1, label=label)
+    ax.legend(frameon=False)
+    return ax
+
+
+def band(ax: Axes | None, table: pd.DataFrame, xlabel: str, ylabel: str) -> Axes:
+    """Draw the estimates of a tidy table against its index, with their intervals."""
+    ax = axes(ax, xlabel, ylabel)
+    at = table.index.to_numpy(dtype=float)
+    if table["lower"].notna().any():
+        limits = table["lower"], table["upper"]
+        ax.fill_between(at, *limits, color=_MAIN, alpha=0.2, linewidth=0, label="95% interval")
+    marker = "o" if len(at) <= 25 else ""
+    ax.plot(at, table["estimate"].to_numpy(), color=_MAIN, marker=marker, markersize=4)
+    if len(at) > 25 and table["lower"].notna().any():
+        _zoom(ax, table[["lower", "upper"]].to_numpy().ravel())
+    return ax
+
+
+def histogram(ax: Axes | None, values: Floats, limits: tuple[float, float], xlabel: str) -> Axes:
+    """Draw the distribution of `values`, and shade the stayers between `limits`."""
+    ax = axes(ax, xlabel, "Units")
+    low, high = np.quantile(values, [0.005, 0.995] if len(values) > _SEPARATE else [0, 1])
+    span = (max(min(low, limits[0]), values.min()), max(high, limits[1]))
+    ax.hist(values, int(np.clip(np.sqrt(len(values)) * 1.5, 10, 80)), span, color=_MAIN, alpha=0.7)
+    stayers = int(((values >= limits[0]) & (values <= limits[1])).sum())
+    ax.axvspan(*limits, color=_ACCENT, alpha=0.35, label=f"Stayers ({stayers:,})")
+    if hidden := int(((values < span[0]) | (values > span[1])).sum()):
+        ax.set_title(f"{hidden:,} units lie off the scale", loc="right", fontsize="small")
+    ax.legend(frameon=False)
+    return ax
+
+
+def coefficients(
+    ax: Axes | None, terms: Sequence[str], models: Sequence[str], tables: Sequence[pd.DataFrame]
+) -> Axes:
+    """Draw several models' estimates and intervals, one row for each term."""
+    height = 1.6 + len(terms) * (0.15 + 0.17 * len(models))
+    ax = axes(ax, "Estimate and confidence interval", "", (7, min(height, 12)))
+    offsets = (np.arange(len(models)) - (len(models) - 1) / 2) * 0.7 / len(models)
+    for j, (model, table) in enumerate(zip(models, tables, strict=True)):
+        at = np.array([terms.index(term) for term in table.index]) + offsets[j]
+        ax.hlines(at, table["lower"], table["upper"], color=f"C{j}")
+        marker = "osD^vP"[j % 6]
+        ax.plot(table["estimate"].to_numpy(), at, marker, color=f"C{j}", label=plot_label(model))
+    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    ax.set_yticks(range(len(terms)), [plot_label(term) for term in terms])
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
