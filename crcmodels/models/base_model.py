@@ -1,0 +1,182 @@
+"""What all models share: a formula or arrays in, one estimation sample out."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from crcmodels._messages import caller, listed
+from crcmodels.exceptions import DataError, OptionError
+from crcmodels.formula import columns
+from crcmodels.formula.design import Block, Design
+from crcmodels.formula.evaluate import check_finite
+from crcmodels.formula.labels import Labels
+from crcmodels.formula.parse import parse
+from crcmodels.formula.recipe import Recipe, prepare
+from crcmodels.formula.sample import build_design
+from crcmodels.formula.source import Source
+from crcmodels.formula.terms import INTERCEPT, Specification
+from crcmodels.inference.plan import Plan
+from crcmodels.models.storage import restore, stamp
+from crcmodels.numerics.types import Ints
+
+
+def callers_namespace() -> Mapping[str, Any]:
+    """Return the variables that the user's line can see."""
+    frame, _ = caller()
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Model:
+    """Base class of the models.
+
+    Attributes
+    ----------
+    formula
+        The formula, or None for a model built from arrays.
+    """
+
+    _panel: ClassVar[bool]
+    formula: str | None
+    _recipe: Recipe
+    _design: Design
+    _names: tuple[str, ...] | None = None
+
+    @classmethod
+    def _parsed(cls, formula: str, data: Any) -> tuple[Self, Specification, Source]:
+        """Start a model from a formula. `_bind` finishes it."""
+        if not isinstance(formula, str):
+            parse(formula)  # Its error explains swapped arguments better than the data's would.
+        source = Source.of(data)
+        model = cls.__new__(cls)
+        model.formula = formula
+        return model, parse(formula, source.column_names), source
+
+    def _bind(
+        self,
+        spec: Specification,
+        source: Source,
+        *,
+        unit: Any,
+        time: Any,
+        weights: Any,
+        derived: Sequence[str] | None = None,
+    ) -> None:
+        namespace = {} if self.formula is None else callers_namespace()
+        self._recipe = prepare(
+            spec,
+            source,
+            namespace,
+            unit=unit,
+            time=time,
+            weights=weights,
+            panel=self._panel,
+            derived=derived,
+            bar_names_unit=self.formula is not None or not self._panel,
+        )
+        self._design = build_design(self._recipe)
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the outcome, as statsmodels calls it."""
+        return self._design.outcome.names[0]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the regressors. On ``results.model``, exactly those of ``params``."""
+        if self._names is not None:
+            return list(self._names)
+        design = self._design
+        blocks = design.exog, design.varying, design.endog, design.derived
+        return [INTERCEPT] * design.intercept + [name for block in blocks for name in block.names]
+
+    def __repr__(self) -> str:
+        what = "arrays" if self.formula is None else repr(self.formula)
+        return f"<{type(self).__name__} model of {what}, {self._design.nobs:,} rows; call fit()>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamp({**self.__dict__, "_recipe": self._recipe.slim()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(restore(state))
+
+    def _reporting(self, names: Sequence[str]) -> Self:
+        """Return the copy of this model that results with these coefficients hold."""
+        model = type(self).__new__(type(self))
+        model.__dict__.update(self.__dict__, _names=tuple(names))
+        return model
+
+    def _sample(self, clusters: Any, extras: Sequence[pd.Series] = ()) -> Design:
+        """Return the design with the clusters and `extras`, on the rows where all are present."""
+        design, labels, absent = self._design, None, {}
+        if clusters is not None:
+            series = self._aligned_clusters(clusters)
+            labels = Labels.of(series, str(series.name))
+            absent[labels.name] = labels.codes < 0
+        names = tuple(str(series.name) for series in extras)
+        values = np.array([columns.numbers(s, name) for s, name in zip(extras, names, strict=True)])
+        absent |= {name: np.isnan(row) for name, row in zip(names, values, strict=True)}
+        if any(flags[design.rows].any() for flags in absent.values()):
+            design = build_design(self._recipe, absent)
+        if extras:
+            design = replace(design, extras=Block(names, values[:, design.rows]))
+            for name, row in zip(names, values, strict=True):
+                check_finite(row[design.rows], name)
+        if labels is not None:
+            labels = labels.take(design.rows)
+            alike = [note for note in labels.lookalikes() if note not in design.notes]
+            design = replace(design, clusters=labels).noting(*alike)
+        return design
+
+    def _columns(self, value: Any, role: str) -> list[pd.Series]:
+        """Align an option that holds one or several columns."""
+        if isinstance(value, pd.DataFrame):
+            parts = [value.iloc[:, j] for j in range(value.shape[1])]
+        elif isinstance(value, list | tuple) and all(isinstance(v, str | pd.Series) for v in value):
+            parts = list(value)
+        else:
+            parts = list(np.asarray(value).T) if np.ndim(value) == 2 else [value]
+        roles = [role] if len(parts) == 1 else [f"{role}.{j}" for j in range(len(parts))]
+        return [self._recipe.aligned(part, name) for part, name in zip(parts, roles, strict=True)]
+
+    def _aligned_clusters(self, clusters: Any) -> pd.Series:
+        if isinstance(clusters, list | tuple) and len(clusters) == 1:
+            clusters = clusters[0]
+        names = isinstance(clusters, list | tuple) and len(clusters) == 2
+        if names or getattr(clusters, "shape", ())[1:] > (1,):
+            raise OptionError("Clustering in more than one way is not available. Pass one column.")
+        return self._recipe.aligned(clusters, "clusters")
+
+
+def check_clusters(labels: Labels | None, plan: Plan) -> None:
+    """Refuse a single cluster, which says nothing about the variance."""
+    if labels is not None and labels.size < 2 and plan.cov_type != "none":
+        raise DataError(
+            f"{labels.name!r} has a single cluster in the sample ({listed(labels.levels)}), and "
+            "standard errors need several. Cluster more finely, or pass cov_type='none'."
+        )
+
+
+def plan_over_rows(plan: Plan, design: Design) -> Plan:
+    """Tie a plan to a design whose elements are rows."""
+    check_clusters(design.clusters, plan)
+    codes = None if design.clusters is None else design.clusters.codes
+    if codes is None and plan.cov_type == "bootstrap":
+        codes = _canonical_positions(design)
+    return plan.over(design.nobs, codes)
+
+
+def _canonical_positions(design: Design) -> Ints:
+    """Number the rows by their values, so that a seed draws the same rows in any row order."""
+    blocks = [design.weights, design.extras, design.exog, design.varying, design.derived]
+    blocks += [design.instruments, design.endog, design.outcome]
+    keys = [row for block in blocks if block is not None for row in block.values]
+    distinct = len(np.unique(keys[-1])) == design.nobs
+    positions = np.empty(design.nobs, dtype=np.intp)
+    positions[np.lexsort(keys[-1:] if distinct else keys)] = np.arange(design.nobs)
+    return positions

@@ -1,0 +1,1 @@
+"""Per-cluster instrumental variables (Bates and Kim 2023)."""

@@ -1,0 +1,153 @@
+"""The first stage of PCIV, as users see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crcmodels._options import lazy, public, whole_number
+from crcmodels.exceptions import OptionError
+from crcmodels.formula.calendar import in_time_order
+from crcmodels.formula.design import Design
+from crcmodels.inference.contract import Estimate
+from crcmodels.inference.covariance import WEAK_F
+from crcmodels.inference.hypotheses import WaldTest, wald
+from crcmodels.inference.plan import Plan
+from crcmodels.models.panel import units_of
+from crcmodels.models.pciv.strength import Strength, hotelling
+from crcmodels.numerics.types import Bools, Floats
+from crcmodels.report.grid import Grid
+from crcmodels.report.summary import Displayed, Summary, first_stage_grid, frame_grid
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PCIVFirstStage(Displayed):
+    """How the instruments move the endogenous regressors, on average and in each unit.
+
+    Standard errors are always analytic, with the clusters of the fit.
+    """
+
+    _design: Design
+    _plan: Plan
+    _strength: Strength
+    _shares: Floats
+    _chosen: Bools
+
+    @lazy
+    def _averages(self) -> list[Estimate]:
+        return self._strength.average(self._shares)
+
+    @lazy
+    def _covariances(self) -> list[Floats]:
+        missing = np.nan if self._plan.n_clusters < 2 else 1
+        return [missing * self._plan.sandwich(average.influence) for average in self._averages]
+
+    def _by_instrument(self, columns: list[Floats]) -> pd.DataFrame:
+        names = list(self._design.instruments.names), list(self._design.endog.names)
+        return pd.DataFrame(np.column_stack(columns), *names)
+
+    def _by_unit(self, values: Floats, columns: pd.Index | None = None) -> pd.DataFrame:
+        columns = pd.Index(self._design.endog.names) if columns is None else columns
+        units = units_of(self._design).levels[self._chosen]
+        return pd.DataFrame(values.T[self._chosen], units, columns)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The average coefficients, instruments × endogenous regressors."""
+        return self._by_instrument([average.params for average in self._averages])
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """The standard errors of `params`."""
+        return self._by_instrument([np.sqrt(np.diag(cov)) for cov in self._covariances])
+
+    @property
+    def unit_params(self) -> pd.DataFrame:
+        """Each unit's coefficients, with columns (endogenous, instrument)."""
+        names = self._design.endog.names, self._design.instruments.names
+        columns = pd.MultiIndex.from_product(names, names=["endogenous", "instrument"])
+        return self._by_unit(self._strength.unit_params.reshape(len(columns), -1), columns)
+
+    @property
+    @public
+    def unit_f(self) -> pd.DataFrame:
+        """The classical F of the excluded instruments, units × endogenous regressors."""
+        return self._by_unit(self._strength.classical_f())
+
+    @property
+    @public
+    def conditional_f(self) -> pd.DataFrame:
+        """The Sanderson-Windmeijer F in each unit: `unit_f` with one endogenous regressor."""
+        return self._by_unit(self._strength.conditional_f())
+
+    @property
+    @public
+    def robust_f(self) -> pd.DataFrame:
+        """The heteroskedasticity-robust (HC1) F in each unit."""
+        no_lags = np.zeros(len(self._shares), dtype=int)
+        return self._by_unit(self._strength.robust_f(np.arange(self._design.nobs), no_lags))
+
+    @public
+    def hac_f(self, lags: int | None = None) -> pd.DataFrame:
+        """Return the Newey-West F in each unit, by default with 4 (T/100)^(2/9) lags."""
+        if self._design.period is None:
+            raise OptionError(
+                "hac_f needs the period. Name it second after the bar, or pass time= to the model."
+            )
+        times = in_time_order(self._design.period, "hac_f").codes
+        sizes = np.bincount(units_of(self._design).codes)
+        rule = 4 * (sizes / 100) ** (2 / 9) if lags is None else whole_number("lags", lags, 0)
+        return self._by_unit(self._strength.robust_f(times, (rule + 0 * sizes).astype(int)))
+
+    @property
+    def _tests(self) -> list[WaldTest]:
+        null = "the average coefficients of the instruments are zero"
+        pairs = zip(self._averages, self._covariances, strict=True)
+        return [wald("First stage", null, e.params, cov, self._plan.df) for e, cov in pairs]
+
+    @property
+    def f_statistic(self) -> pd.Series:
+        """The Wald F of `params`, by endogenous regressor."""
+        values = [test.fvalue for test in self._tests]
+        return pd.Series(values, list(self._design.endog.names), name="f_statistic")
+
+    @property
+    @public
+    def hotelling(self) -> pd.Series:
+        """n · mean(F)² / var(F) of `unit_f`, which Bates and Kim print as the first-stage F."""
+        values = hotelling(self.unit_f.to_numpy().T)
+        return pd.Series(values, list(self._design.endog.names), name="hotelling")
+
+    def _overview(self) -> tuple[Grid, list[str]]:
+        """Return the table of strength, and the reason for any NaN in it."""
+        unit_f = self.conditional_f
+        table = {
+            "Wald F": self.f_statistic,
+            "Hotelling": self.hotelling,
+            "Median unit F": unit_f.median(),
+            "Least": unit_f.min(),
+            f"Units with F<{WEAK_F}": (unit_f < WEAK_F).sum(),
+        }
+        notes = [
+            f"The first-stage Wald F is {test.outcome}." for test in self._tests if test.reason
+        ]
+        if self.hotelling.isna().any():
+            notes.append(
+                "The Hotelling statistic is NaN: it needs several finite unit F statistics."
+            )
+        if unit_f.shape[1] > 1:
+            notes.append("Unit F statistics are conditional (Sanderson-Windmeijer).")
+        return frame_grid("First stage", pd.DataFrame(table), 2), list(dict.fromkeys(notes))
+
+    @property
+    def summary(self) -> Summary:
+        """The average coefficients and the strength of the instruments."""
+        overview, notes = self._overview()
+        facts = [
+            ("Units", f"{self._chosen.sum():,} ({units_of(self._design).name})"),
+            ("Covariance", f"analytic, {self._plan.n_clusters:,} clusters"),
+        ]
+        tables = [first_stage_grid(self.params, self.std_errors, self._plan.df), overview]
+        return Summary("PCIV first stage: averages across units", facts, tables, notes)

@@ -1,0 +1,129 @@
+"""From a design and a plan to the fields of PCIV's results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from crcmodels._messages import Note, announce, listed
+from crcmodels.exceptions import InferenceWarning, WeakInstrumentWarning
+from crcmodels.formula.design import Design
+from crcmodels.inference.contract import Estimate
+from crcmodels.inference.covariance import Inference, concentration, few_clusters, infer
+from crcmodels.inference.plan import Plan
+from crcmodels.models.base_model import Model
+from crcmodels.models.panel import Roster, plan_over_units, units_of
+from crcmodels.models.pciv import core
+from crcmodels.inference.covariance import WEAK_F
+from crcmodels.models.pciv.screening import own_names, screen
+from crcmodels.models.pciv.strength import Strength
+from crcmodels.numerics.types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Every coefficient of a fit, whether reported or not.
+
+    Attributes
+    ----------
+    own, common
+        The positions of those that are in ``params``.
+    chosen, shares
+        The units that are averaged over, and their weights.
+    """
+
+    unit_params: Floats
+    unit_std_errors: Floats
+    common_params: Floats
+    levels: Floats
+    own: Ints
+    common: Ints
+    chosen: Bools
+    shares: Floats
+
+
+def fit_fields(
+    model: Model, roster: Roster, plan: Plan, chosen: Bools | None = None
+) -> dict[str, Any]:
+    """Fit, averaging over the `chosen` units only, and give the warnings of the fit."""
+    screened = screen(roster)
+    fit, own, common = screened.fit, screened.own, screened.common
+    if chosen is None:
+        chosen = np.ones(len(fit.shares), dtype=bool)
+    else:
+        fit = core.Fit(replace(fit.panel, weights=fit.shares * chosen))
+    plan, design = plan_over_units(plan, roster.design, fit.panel.groups)
+    names = [own_names(design)[j] for j in own] + [design.exog.names[j] for j in common]
+
+    estimate = core.report(fit, own, common, plan.cov_type != "none")
+    notes = [*roster.notes(), *screened.notes, *_weak_units(design, fit, chosen)]
+    notes += few_clusters(plan)
+    if estimate.scores is not None:
+        slopes = np.flatnonzero(own >= design.intercept)
+        remedy = "Inspect unit_params, and try late() or cov_type='jackknife'."
+        terms = [names[j] for j in slopes]
+        notes += concentration(estimate.scores[slopes], terms, units_of(design).levels, remedy)
+    if plan.cov_type == "bates-kim":
+        inference = _bates_kim(fit, own, estimate, plan)
+        notes += _bates_kim_caution(design)
+    # Warn before a long resampling, not after it.
+    announce([*design.notes, *notes])
+    if plan.cov_type != "bates-kim":
+        inference = infer(partial(core.estimate, fit.panel, own, common), plan, estimate)
+    announce(failures := inference.failures(names))
+
+    residuals = fit.residuals
+    return {
+        "model": model._reporting(names),
+        "_design": design.noting(*notes, *failures),
+        "_plan": plan,
+        "_inference": inference,
+        "_residuals": residuals,
+        "_dropped": roster.dropped,
+        "_coefficients": Coefficients(
+            unit_params=fit.unit_params,
+            unit_std_errors=fit.unit_std_errors(residuals),
+            common_params=fit.common_params,
+            levels=fit.second.solution.levels[0],
+            own=own,
+            common=common,
+            chosen=chosen,
+            shares=fit.shares,
+        ),
+    }
+
+
+def _bates_kim(fit: core.Fit, own: Ints, estimate: Estimate, plan: Plan) -> Inference:
+    """Equation (4) for the averages. It has nothing for the common block, which stays analytic."""
+    cov, k = np.zeros((len(estimate.params),) * 2), len(own)
+    cov[:k, :k] = sum(map(plan.sandwich, fit.bates_kim_scores(own)))
+    cov[k:, k:] = plan.sandwich(estimate.influence[k:])
+    return Inference.of(estimate.params, cov)
+
+
+def _bates_kim_caution(design: Design) -> list[Note]:
+    if not (design.effects or len(design.exog)):
+        return []
+    text = (
+        "cov_type='bates-kim' leaves out the error in the common coefficients and effects, which "
+        "all units share, so its standard errors can be far too small. Report the default ones."
+    )
+    return [Note(text, InferenceWarning)]
+
+
+def _weak_units(design: Design, fit: core.Fit, chosen: Bools) -> list[Note]:
+    if fit.first is None:
+        return []
+    unit = units_of(design)
+    weak = chosen & ~(Strength(fit.first, fit.n_exogenous).conditional_f().min(axis=0) >= WEAK_F)
+    if not weak.any():
+        return []
+    text = (
+        f"The first-stage F is below {WEAK_F} in {weak.sum():,} of {chosen.sum():,} units "
+        f"({listed(unit.levels[weak], most=4)}). Their slopes are noisy and biased; late() leaves "
+        "them out."
+    )
+    return [Note(text, WeakInstrumentWarning)]

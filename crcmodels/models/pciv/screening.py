@@ -1,0 +1,147 @@
+"""Deciding which units and coefficients of a design can be estimated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crcmodels._messages import Note, counted, listed
+from crcmodels.exceptions import CollinearityWarning, IdentificationError, NotEstimableWarning
+from crcmodels.formula.design import Design
+from crcmodels.formula.terms import INTERCEPT
+from crcmodels.models.panel import Roster, unit_weights, units_of
+from crcmodels.models.pciv.core import Fit, Panel
+from crcmodels.numerics.groups import Groups
+from crcmodels.numerics.types import Bools, Ints
+from crcmodels.numerics.unit_basis import UnitBasis
+
+_LONGER = "PCIV needs a longer panel; for a short one with exogenous regressors, use ICRC."
+_VARYING = (
+    "What has a coefficient in each unit must vary within units. Write any other term outside "
+    "the brackets, for a common slope."
+)
+
+
+@dataclass(frozen=True)
+class Screened:
+    """A fit of what can be estimated, and the coefficients that belong in ``params``."""
+
+    fit: Fit
+    own: Ints
+    common: Ints
+    notes: list[Note]
+
+
+def panel_of(design: Design) -> Panel:
+    """Return the arrays of a design."""
+    groups = Groups.from_codes(units_of(design).codes)
+    return Panel(
+        groups=groups,
+        outcome=design.outcome.values[0],
+        varying=design.varying.values,
+        endog=design.endog.values,
+        instruments=design.instruments.values,
+        common=design.exog.values,
+        effects=tuple((labels.codes, labels.size) for labels in design.effects),
+        intercept=design.intercept,
+        weights=unit_weights(design, groups),
+    )
+
+
+def own_names(design: Design) -> list[str]:
+    """Name the coefficients that each unit has."""
+    return [INTERCEPT] * design.intercept + [*design.varying.names, *design.endog.names]
+
+
+def screen(roster: Roster) -> Screened:
+    """Drop from `roster` the units and common regressors that cannot be estimated, and fit."""
+    design = roster.design
+    size = design.intercept + len(design.varying) + len(design.instruments)
+    reason = f"no more rows than the {counted(size, 'coefficient')} to estimate in each unit"
+    roster.drop(roster.groups.counts <= size, reason, _LONGER)
+    while True:
+        fit = Fit(panel_of(roster.design))
+        if not (_drop_constant(roster, fit) or _drop_absorbed(roster, fit)):
+            break
+
+    design, notes = roster.design, []
+    names, (own_open, common_open) = own_names(design), fit.open
+    hidden, entangled = own_open.any(axis=1), []
+    if unidentified := [name for name in design.varying.names if hidden[names.index(name)]]:
+        entangled = design.exog.flagged(common_open)
+        text = (
+            f"The average of {listed(unidentified)} is not identified: it can be traded against "
+            f"{_common_part(design)}. It is left out of params, with any coefficient that shares "
+            "this. The other estimates are unaffected."
+        )
+        notes.append(Note(text, NotEstimableWarning))
+    if design.intercept:
+        hidden[0] = bool(design.effects or (unidentified and hidden[0]))
+
+    if collinear := design.exog.flagged(~fit.second.regression.kept):
+        text = (
+            f"Dropped as collinear with the effects or earlier regressors: {listed(collinear, 20)}."
+        )
+        notes.append(Note(text, CollinearityWarning))
+        design = roster.design = replace(design, exog=design.exog.without(collinear))
+        fit = Fit(panel_of(design))
+    common = np.flatnonzero([name not in entangled for name in design.exog.names])
+    if hidden.all() and not len(common):
+        raise IdentificationError(
+            f"Nothing can be estimated beside {_common_part(design)}. Add a regressor that "
+            "varies within units and differs across them."
+        )
+    return Screened(fit, np.flatnonzero(~hidden), common, notes)
+
+
+def _drop_constant(roster: Roster, fit: Fit) -> bool:
+    """Drop the units in which one of their own variables adds nothing to the earlier ones."""
+    design, panel = roster.design, fit.panel
+    exogenous = (fit.first or fit.second).regression.basis.deficient[panel.intercept :]
+    if _drop_first(roster, (*design.varying.names, *design.instruments.names), exogenous):
+        return True
+    if fit.first is None:
+        return False
+    variables = [*panel.varying, *panel.endog]
+    basis = UnitBasis(panel.groups, variables, intercept=panel.intercept)
+    return _drop_first(roster, design.endog.names, basis.deficient[fit.n_exogenous :])
+
+
+def _drop_first(roster: Roster, names: tuple[str, ...], flags: Bools) -> bool:
+    """Drop the units flagged for the first of `names` that has any."""
+    return any(
+        roster.drop(units, f"{name!r} has no variation of its own within the unit", _VARYING)
+        for name, units in zip(names, flags, strict=True)
+    )
+
+
+def _drop_absorbed(roster: Roster, fit: Fit) -> bool:
+    """Drop the units in which the common part absorbs a variable; refuse if it does in all."""
+    design, at = roster.design, fit.n_exogenous
+    if fit.first is not None:
+        for name, units in zip(design.instruments.names, fit.first.open[0][at:], strict=True):
+            if units.all():
+                raise IdentificationError(
+                    f"{name!r} does not vary once {_common_part(design)} are taken out, so it "
+                    f"cannot instrument {listed(design.endog.names)}. Use an instrument that "
+                    "differs across units at the same time, or remove what absorbs it."
+                )
+    slopes = zip(own_names(design), fit.open[0], strict=True)
+    for name, units in list(slopes)[design.intercept :]:
+        if units.all() and name in design.endog.names:
+            raise IdentificationError(
+                f"The instruments do not move {name!r} once {_common_part(design)} are taken out, "
+                "so its slope is not identified. Check that it is not absorbed by them or "
+                "collinear with another regressor, and remove what absorbs it."
+            )
+        reason = f"the slope of {name!r} is not identified beside {_common_part(design)}"
+        if not units.all() and roster.drop(units, reason, _VARYING):
+            return True
+    return False
+
+
+def _common_part(design: Design) -> str:
+    parts = [f"the {labels.name!r} effects" for labels in design.effects]
+    parts += ["the common regressors"] if len(design.exog) else []
+    return " and ".join(parts) or "the unit's other regressors"
