@@ -20,7 +20,7 @@ from crcmodels.numerics.types import Bools, Floats, Ints
 class Estimate:
     """Estimates θ, NaN where the data leave one open, and perhaps their scores.
 
-    The scores, (estimates, elements), are c_i ∂θ/∂c_i.
+    The scores, (estimates, elements), are c_i ∂θ/∂c_i. Arithmetic carries them along.
     """
 
     params: Floats
@@ -35,6 +35,33 @@ class Estimate:
 
     def __getitem__(self, which: Ints | Bools | slice) -> Estimate:
         return Estimate(self.params[which], None if self.scores is None else self.scores[which])
+
+    @classmethod
+    def constant(cls, value: float) -> Estimate:
+        """Return a known number, for use in arithmetic."""
+        return cls(np.array([value]), np.zeros((1, 1)))
+
+    def __add__(self, other: Estimate) -> Estimate:
+        if self.scores is None or other.scores is None:
+            return Estimate(self.params + other.params)
+        return Estimate(self.params + other.params, self.scores + other.scores)
+
+    def __sub__(self, other: Estimate) -> Estimate:
+        return self + other * Estimate.constant(-1)
+
+    def __mul__(self, other: Estimate) -> Estimate:
+        if self.scores is None or other.scores is None:
+            return Estimate(self.params * other.params)
+        scores = self.scores * other.params[:, None] + self.params[:, None] * other.scores
+        return Estimate(self.params * other.params, scores)
+
+    def combined(self, matrix: Floats) -> Estimate:
+        """Return linear combinations."""
+        return Estimate(matrix @ self.params, None if self.scores is None else matrix @ self.scores)
+
+    def total(self) -> Estimate:
+        """Return the sum."""
+        return self.combined(np.ones((1, len(self.params))))
 
     @property
     def influence(self) -> Floats:

@@ -41,7 +41,7 @@ class Inference:
         failed = np.isnan(self.draws[:, : len(labels)]) & ~np.isnan(self.params[: len(labels)])
         if not failed.any():
             return []
-        affected = [label for label, lost in zip(labels, failed.any(axis=0), strict=True) if lost]
+        affected = [labels[j] for j in np.flatnonzero(failed.any(axis=0))]
         text = (
             f"{failed.any(axis=1).sum():,} of {len(failed):,} replications gave no estimate of "
             f"{listed(affected)}, which few clusters identify. A bootstrap standard error uses "

@@ -1,0 +1,89 @@
+"""From a design and a plan to the results of ICRC."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from crcmodels._messages import Note, announce, counted
+from crcmodels.exceptions import InferenceWarning
+from crcmodels.formula.design import Design
+from crcmodels.inference.contract import Estimate
+from crcmodels.inference.covariance import concentration, few_clusters, infer
+from crcmodels.inference.plan import Plan
+from crcmodels.models.base_model import Model
+from crcmodels.models.icrc import core
+from crcmodels.models.icrc.bandwidth import plug_in, rule_of_thumb, trimming
+from crcmodels.models.icrc.results import Details, ICRCResults
+from crcmodels.models.icrc.setup import Setup, Shifts, random_names
+from crcmodels.models.panel import Roster, plan_over_units, units_of
+
+_FEW_STAYERS = 20
+
+
+def fit_design(
+    model: Model,
+    roster: Roster,
+    shifts: Shifts,
+    plan: Plan,
+    bandwidth: float | str | None,
+    trim: float | None,
+) -> ICRCResults:
+    """Choose the bandwidth, fit, and give the warnings of the fit."""
+    setup = Setup(roster.design, shifts)
+    plan, design = plan_over_units(plan, setup.design, setup.groups)
+    units, notes = setup.units, roster.notes()
+    if trim is not None:
+        width = trimming(units.determinants, trim)
+    elif isinstance(bandwidth, float):
+        width = bandwidth
+    else:
+        signed = design.period is not None
+        width = rule_of_thumb(units.determinants, signed=signed) if units.square else 0.0
+    problem, pilot = setup.problem(width), None
+    if bandwidth == "plugin":
+        correction, pilot = plug_in(problem, plan), width
+        problem = replace(setup.problem(correction.bandwidth), correction=correction)
+
+    fit = core.Fit(problem, None, plan.cov_type != "none")
+    estimate = Estimate.joined([fit.average, fit.common])
+    notes += [*few_clusters(plan), *_cautions(design, fit)]
+    announce([*design.notes, *notes])
+    names = [*random_names(design), *design.exog.names]
+    inference = infer(partial(core.estimate, problem), plan, estimate)
+    announce(failures := inference.failures(names))
+
+    unsigned = design.period is None
+    details = Details(
+        shifts=shifts,
+        square=units.square,
+        bandwidth=problem.bandwidth,
+        pilot=pilot,
+        determinants=np.abs(units.determinants) if unsigned else units.determinants,
+        unit_params=fit.unit_params,
+    )
+    design, residuals = design.noting(*notes, *failures), units.residuals(fit.delta.params)
+    model = model._reporting(names)
+    return ICRCResults(model, design, plan, inference, residuals, roster.dropped, details)
+
+
+def _cautions(design: Design, fit: core.Fit) -> list[Note]:
+    if fit.average.scores is None:
+        return []
+    units, stayers = fit.problem.units, int((~fit.movers).sum())
+    # A few is one unit in a small panel, and up to five in a large one.
+    few = 1 if units.square else int(np.clip(units.groups.size // 50, 1, 5))
+    remedy = "Its regressors barely move: raise trim=, and look at sensitivity()."
+    if few > 1:
+        remedy = "Their regressors barely move: try trim=0.04, and look at sensitivity()."
+    scores, levels = fit.average.scores[design.intercept :], units_of(design).levels
+    notes = concentration(scores, design.varying.names, levels, remedy, few)
+    if units.square and fit.problem.system is not None and stayers < _FEW_STAYERS:
+        text = (
+            f"The period effects and common slopes rest on {counted(stayers, 'stayer')}. With "
+            f"fewer than {_FEW_STAYERS}, standard errors tend to be too small. Try a larger trim=."
+        )
+        notes.append(Note(text, InferenceWarning))
+    return notes
