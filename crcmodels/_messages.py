@@ -29,7 +29,7 @@ class Note:
 
     @property
     def lasting(self) -> bool:
-        """Whether it still holds for results derived from a fit, which judge their own inference."""
+        """Whether it carries over to derived results, which judge their own inference."""
         return self.category not in (InferenceWarning, NotEstimableWarning, WeakInstrumentWarning)
 
 

@@ -76,6 +76,14 @@ def number(
     raise OptionError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
 
 
+def numbers_of(
+    name: str, values: Any, low: float = -math.inf, *, above: bool = False
+) -> list[float]:
+    """Return one or several numbers as a list, each checked as by `number`."""
+    items = np.ravel(np.asarray(values, dtype=object)).tolist() or [values]
+    return [number(name, item, low, above=above) for item in items]
+
+
 def flag(name: str, value: object) -> bool:
     """Return `value` if it is True or False."""
     if isinstance(value, bool | np.bool_):

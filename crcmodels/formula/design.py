@@ -118,6 +118,10 @@ class Design:
                 changes[name] = labels.take(keep)
         return replace(self, rows=self.rows[keep], **changes)
 
+    def clustered_by_unit(self) -> Design:
+        """Use the unit, if there is one, as the clusters, unless others were given."""
+        return replace(self, clusters=self.clusters or self.unit)
+
     def noting(self, *notes: Note) -> Design:
         """Add notes."""
         return replace(self, notes=(*self.notes, *notes))

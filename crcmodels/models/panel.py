@@ -54,7 +54,7 @@ def plan_over_units(plan: Plan, design: Design, groups: Groups) -> tuple[Plan, D
                 "be inside one cluster, so cluster by the unit or by something coarser."
             )
     check_clusters(clusters or unit, plan)
-    return plan.over(groups.size, codes), replace(design, clusters=clusters or unit)
+    return plan.over(groups.size, codes), design.clustered_by_unit()
 
 
 class Roster:

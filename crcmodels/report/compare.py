@@ -118,7 +118,9 @@ def _flatten(
     results: Any, groups: Mapping[str, int] | None
 ) -> tuple[list[str], list[Any], list[tuple[str, int]]]:
     """Return the columns' titles (if given), their results, and the groups' spans."""
-    titles, fits, spans = [], [], []
+    titles: list[str] = []
+    fits: list[Any] = []
+    spans: list[tuple[str, int]] = []
     if isinstance(results, Mapping):
         for key, value in results.items():
             members = value if isinstance(value, Mapping) else {key: value}

@@ -116,12 +116,19 @@ def band(ax: Axes | None, table: pd.DataFrame, xlabel: str, ylabel: str) -> Axes
     return ax
 
 
+def sensitivity(ax: Axes | None, table: pd.DataFrame, term: str, bandwidth: float) -> Axes:
+    """Draw one term of a tidy table indexed by (bandwidth, term)."""
+    ax = band(ax, table.xs(term, level="term"), "Bandwidth", f"Coefficient of {term}")
+    return guide(ax, bandwidth, "Bandwidth used", vertical=True)
+
+
 def histogram(ax: Axes | None, values: Floats, limits: tuple[float, float], xlabel: str) -> Axes:
     """Draw the distribution of `values`, and shade the stayers between `limits`."""
     ax = axes(ax, xlabel, "Units")
     low, high = np.quantile(values, [0.005, 0.995] if len(values) > _SEPARATE else [0, 1])
     span = (max(min(low, limits[0]), values.min()), max(high, limits[1]))
-    ax.hist(values, int(np.clip(np.sqrt(len(values)) * 1.5, 10, 80)), span, color=_MAIN, alpha=0.7)
+    bins = int(np.clip(np.sqrt(len(values)) * 1.5, 10, 80))
+    ax.hist(values, bins=bins, range=span, color=_MAIN, alpha=0.7)
     stayers = int(((values >= limits[0]) & (values <= limits[1])).sum())
     ax.axvspan(*limits, color=_ACCENT, alpha=0.35, label=f"Stayers ({stayers:,})")
     if hidden := int(((values < span[0]) | (values > span[1])).sum()):

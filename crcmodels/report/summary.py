@@ -154,7 +154,7 @@ def first_stage_grid(params: pd.DataFrame, std_errors: pd.DataFrame, df: int | N
 def frame_grid(title: str, frame: pd.DataFrame, digits: int = 4) -> Grid:
     """Lay out a frame of numbers. Integer columns keep no decimals."""
     places = [0 if dtype.kind == "i" else digits for dtype in frame.dtypes]
-    rows = [
+    rows: list[Row] = [
         [f"  {name}", *map(figure, values, places)]
         for name, values in zip(frame.index, frame.to_numpy(dtype=float), strict=True)
     ]

@@ -12,12 +12,11 @@ from crcmodels._messages import Note, announce, listed
 from crcmodels.exceptions import InferenceWarning, WeakInstrumentWarning
 from crcmodels.formula.design import Design
 from crcmodels.inference.contract import Estimate
-from crcmodels.inference.covariance import Inference, concentration, few_clusters, infer
+from crcmodels.inference.covariance import WEAK_F, Inference, concentration, few_clusters, infer
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_model import Model
 from crcmodels.models.panel import Roster, plan_over_units, units_of
 from crcmodels.models.pciv import core
-from crcmodels.inference.covariance import WEAK_F
 from crcmodels.models.pciv.screening import own_names, screen
 from crcmodels.models.pciv.strength import Strength
 from crcmodels.numerics.types import Bools, Floats, Ints

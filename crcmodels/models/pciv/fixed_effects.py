@@ -33,7 +33,7 @@ class FixedEffects:
         return Estimate(self._fit.params[self._in_params], scores)
 
     def implicit_weights(self) -> Floats:
-        """Return each unit's share of Σ z̈ẍ, (slopes, units), where z̈ is the effective instrument."""
+        """Return each unit's share of Σ z̈ẍ, (slopes, units), for the effective instrument z."""
         fit, regressors = self._fit, np.concatenate([self._fit.exog, self._fit.endog])
         shares = []
         for at, weights in zip(self._at, fit.outcome_weights()[self._in_params], strict=True):

@@ -67,7 +67,7 @@ def screen(roster: Roster) -> Screened:
 
     design, notes = roster.design, []
     names, (own_open, common_open) = own_names(design), fit.open
-    hidden, entangled = own_open.any(axis=1), []
+    hidden, entangled = np.logical_or.reduce(own_open, axis=1), []
     if unidentified := [name for name in design.varying.names if hidden[names.index(name)]]:
         entangled = design.exog.flagged(common_open)
         text = (

@@ -143,8 +143,9 @@ def _weak_instruments(design: Design, moments: Moments | None) -> list[Note]:
     if not (weak := design.endog.flagged(least < WEAK_F)):
         return []
     text = (
-        f"The instruments are weak for {listed(weak)}: the first-stage F is {np.nanmin(least):.1f}, "
-        f"below {WEAK_F}. The estimate is biased towards OLS, and its interval may not cover."
+        f"The instruments are weak for {listed(weak)}: the first-stage F is "
+        f"{np.nanmin(least):.1f}, below {WEAK_F}. The estimate is biased towards OLS, and its "
+        "interval may not cover."
     )
     return [Note(text, WeakInstrumentWarning)]
 

@@ -168,7 +168,7 @@ class TSLS(Model):
             design = self._sample(None, extras)
         else:
             design = self._sample(self._clusters if clusters is None else clusters, extras)
-            design = replace(design, clusters=design.clusters or design.unit)
+            design = design.clustered_by_unit()
         if plan.cov_type == "clustered" and design.clusters is None:
             raise OptionError("cov_type='clustered' needs clusters=, or a unit after the bar.")
         logit = flag("propensity_score", propensity_score)

@@ -73,7 +73,7 @@ class TSLSResults(Results):
 
     @lazy
     def j_stat(self) -> WaldTest:
-        """Hansen's J. A rejection may mean invalid instruments, or valid ones with unequal LATEs."""
+        """Hansen's J. It rejects invalid instruments, but also valid ones with unequal LATEs."""
         return diagnostics.hansen_j(self._fit, self._plan)
 
     @property

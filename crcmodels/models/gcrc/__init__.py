@@ -1,0 +1,1 @@
+"""Correlated random coefficients by a control function (Masten and Torgovitsky 2016)."""

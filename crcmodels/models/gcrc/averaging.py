@@ -1,0 +1,117 @@
+"""Which ranks to average over, and at which points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from crcmodels._options import one_of
+from crcmodels.exceptions import OptionError
+from crcmodels.models.gcrc.core import Query, Ranges, within
+from crcmodels.numerics.types import Floats
+
+# The integral's grid has at least this many points in its range, and four in a bandwidth.
+_GRID, _MOST_POINTS = 200, 20_000
+_CURVE_POINTS = 50
+
+
+def checked_ranges(value: Any, bounded: bool) -> Ranges:
+    """Read one interval or a list of them. If `bounded`, they must lie within (0, 1)."""
+    try:
+        pairs = np.atleast_2d(np.asarray(value, dtype=float))
+    except (TypeError, ValueError):
+        pairs = np.empty(0)
+    if pairs.shape[1:] != (2,) or not pairs.size or not np.isfinite(pairs).all():
+        raise OptionError(
+            f"rank_range must be a pair such as (0.1, 0.9), or a list of pairs, not {value!r}."
+        )
+    ranges = tuple((float(low), float(high)) for low, high in pairs)
+    for low, high in ranges:
+        if low >= high:
+            fault = "empty" if low == high else "reversed"
+            raise OptionError(
+                f"The rank range ({low:g}, {high:g}) is {fault}. Put the lower end first."
+            )
+        if bounded and (low < 0 or high > 1):
+            raise OptionError(f"The rank range ({low:g}, {high:g}) must lie between 0 and 1.")
+    if any(first[1] > second[0] for first, second in pairwise(sorted(ranges))):
+        raise OptionError("The rank ranges overlap, which would count ranks twice. Separate them.")
+    return ranges
+
+
+def label(interval: tuple[float, float]) -> str:
+    """Spell an interval."""
+    return f"[{interval[0]:.4g}, {interval[1]:.4g}]"
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """An "integral" over `ranges`, a "sample" average within them, or one over "given" `points`."""
+
+    kind: str
+    ranges: Ranges
+    points: Floats | None = None
+
+    @classmethod
+    def checked(cls, average: Any, ranges: Ranges, dimensions: int, ranked: bool) -> Averaging:
+        """Read the option `average`, for ranks with these `dimensions`."""
+        if average is None:
+            average = "integral" if dimensions == 1 and ranked else "sample"
+        if isinstance(average, str):
+            if one_of("average", average, ("integral", "sample")) == "integral" and dimensions > 1:
+                raise OptionError("average='integral' is for one rank. With several, use 'sample'.")
+            return cls(average, ranges)
+        try:
+            points = np.asarray(average, dtype=float)
+            points = points.reshape(len(points) if dimensions == 1 else -1, dimensions).T
+        except (TypeError, ValueError):
+            points = np.empty(0)
+        if not points.size or not np.isfinite(points).all():
+            raise OptionError(
+                "average must be 'integral', 'sample', or an array of ranks with one row for each "
+                f"point and {dimensions} column{'s' * (dimensions > 1)}."
+            )
+        if ranked and (points.min() < 0 or points.max() > 1):
+            raise OptionError("The points in average= are ranks, so they must lie between 0 and 1.")
+        return cls("given", ranges, points[:, np.lexsort(points[::-1])])
+
+    def query(self, bandwidth: float, ranges: Ranges | None = None) -> Query:
+        """Return the average over `ranges`, by default over all of its own."""
+        ranges = tuple(sorted(ranges or self.ranges))
+        if self.kind == "sample":
+            return Query(bandwidth, ranges=ranges)
+        if self.points is not None:
+            points = self.points[:, within(self.points, ranges)]
+            if not points.size:
+                raise OptionError(
+                    f"No point of average= lies in the rank range {label(ranges[0])}. Add some."
+                )
+            return Query(bandwidth, points, np.ones((1, points.shape[1])))
+        extent = max(self._extent, 1) if self._on_unit_interval else self._extent
+        points, lengths = _midpoints(
+            ranges, max(min(extent / _GRID, bandwidth / 4), extent / _MOST_POINTS)
+        )
+        return Query(bandwidth, points[None], lengths[None])
+
+    def curve(self, bandwidth: float) -> Query:
+        """Return β(r) itself, at evenly spread points of one rank."""
+        points, _ = _midpoints(tuple(sorted(self.ranges)), self._extent / _CURVE_POINTS)
+        return Query(bandwidth, points[None], np.eye(len(points)))
+
+    @property
+    def _extent(self) -> float:
+        return sum(high - low for low, high in self.ranges)
+
+    @property
+    def _on_unit_interval(self) -> bool:
+        return all(low >= 0 and high <= 1 for low, high in self.ranges)
+
+
+def _midpoints(ranges: Ranges, step: float) -> tuple[Floats, Floats]:
+    """Cut each range into equal parts no longer than `step`. Return their middles and lengths."""
+    edges = [np.linspace(a, b, 1 + max(int(np.ceil((b - a) / step - 1e-9)), 1)) for a, b in ranges]
+    middles = np.concatenate([(edge[1:] + edge[:-1]) / 2 for edge in edges])
+    return middles.round(14), np.concatenate([np.diff(edge) for edge in edges])

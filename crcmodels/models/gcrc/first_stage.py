@@ -1,0 +1,137 @@
+"""The first stage of GCRC: how the instruments shift each quantile of the endogenous variable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crcmodels.formula.design import Design
+from crcmodels.inference.covariance import WEAK_F
+from crcmodels.inference.hypotheses import wald
+from crcmodels.models.gcrc.core import Fit, Ranges
+from crcmodels.models.gcrc.setup import predictors_of
+from crcmodels.numerics.orthogonal import orthogonalize
+from crcmodels.numerics.ranks import QuantileRanks
+from crcmodels.numerics.types import Floats
+from crcmodels.report.grid import Grid
+from crcmodels.report.summary import Displayed, Summary, frame_grid
+
+# The grid of quantiles when the ranks use none, and the finest grid that is reported.
+_OWN_GRID, _FINEST_GRID = 50, 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GCRCFirstStage(Displayed):
+    """Linear quantile regressions of each basic endogenous variable on the exogenous ones.
+
+    Standard errors are analytic, with the clusters of the fit.
+    """
+
+    _endog: tuple[str, ...]
+    _instruments: tuple[str, ...]
+    _taus: Floats
+    _params: Floats  # (quantiles, endogenous, instruments)
+    _std_errors: Floats
+    _quantile_f: Floats  # (quantiles, endogenous)
+    _mean_f: Floats
+
+    @classmethod
+    def _of(cls, design: Design, fit: Fit) -> GCRCFirstStage:
+        problem, count = fit.problem, len(design.instruments)
+        rankers = [ranker for ranker in fit.rankers if isinstance(ranker, QuantileRanks)]
+        if not rankers or problem.quantiles < _OWN_GRID:
+            rankers = [
+                QuantileRanks(problem.predictors, x, fit.weights, _OWN_GRID) for x in problem.basic
+            ]
+        steps = len(rankers[0].taus) + 1
+        shown = min(steps, _FINEST_GRID)
+        which = np.rint(np.arange(1, shown) * steps / shown).astype(int) - 1
+        clusters = None if design.clusters is None else design.clusters.codes
+        params = np.stack([ranker.params[which, -count:] for ranker in rankers], axis=1)
+        covariances = np.stack([r.covariances(which, count, clusters) for r in rankers], axis=1)
+        pairs = zip(params.reshape(-1, count), covariances.reshape(-1, count, count), strict=True)
+        quantile_f = np.array([wald("", "", *pair, None).fvalue for pair in pairs])
+        back = predictors_of(design).to_params[-count:, -count:]
+        return cls(
+            design.endog.names,
+            design.instruments.names,
+            rankers[0].taus[which],
+            params @ back.T,
+            np.sqrt((back @ covariances * back).sum(axis=-1)),
+            quantile_f.reshape(len(which), -1),
+            _mean_f(fit, count),
+        )
+
+    def _by_quantile(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
+        index = pd.Index(self._taus, name="quantile")
+        return pd.DataFrame(values.reshape(len(index), -1).copy(), index, columns)
+
+    @property
+    def _pairs(self) -> pd.Index:
+        names = ["endogenous", "instrument"]
+        return pd.MultiIndex.from_product([self._endog, self._instruments], names=names)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The instruments' coefficients by quantile, with columns (endogenous, instrument)."""
+        return self._by_quantile(self._params, self._pairs)
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """The standard errors of `params`."""
+        return self._by_quantile(self._std_errors, self._pairs)
+
+    @property
+    def quantile_f(self) -> pd.DataFrame:
+        """The Wald F of the instruments, quantiles × endogenous variables."""
+        return self._by_quantile(self._quantile_f, pd.Index(self._endog))
+
+    @property
+    def f_statistic(self) -> pd.Series:
+        """The usual classical F of the instruments in the mean regression."""
+        return pd.Series(self._mean_f.copy(), list(self._endog), name="f_statistic")
+
+    def _strong(self, min_f: float, ranges: Ranges) -> Ranges:
+        """Return the parts of `ranges` where every F of the nearest quantile is above `min_f`."""
+        edges = np.concatenate([[0], (self._taus[1:] + self._taus[:-1]) / 2, [1]]).round(12)
+        strong = np.concatenate([[False], (self._quantile_f > min_f).all(axis=1), [False]])
+        runs = edges[np.flatnonzero(strong[1:] != strong[:-1])].reshape(-1, 2)
+        parts = [(max(a, low), min(b, high)) for low, high in ranges for a, b in runs.tolist()]
+        return tuple((low, high) for low, high in parts if high - low > 1e-9)
+
+    def _overview(self) -> Grid:
+        by_quantile = self.quantile_f
+        table = {
+            "Mean-regression F": self.f_statistic,
+            "Median quantile F": by_quantile.median(),
+            f"Quantiles with F<{WEAK_F}, %": 100 * (~(by_quantile >= WEAK_F)).mean(),
+        }
+        return frame_grid("First stage", pd.DataFrame(table), 2)
+
+    @property
+    def summary(self) -> Summary:
+        """The coefficients and F statistics at the deciles."""
+        deciles = np.abs(self._taus - np.arange(1, 10)[:, None] / 10).argmin(axis=1)
+        tables = [
+            frame_grid(
+                name,
+                self.params[name]
+                .assign(F=self.quantile_f[name])
+                .iloc[deciles]
+                .rename("{:.2f}".format),
+            )
+            for name in self._endog
+        ]
+        facts = [("Quantiles", f"{len(self._taus)}, shown at the deciles")]
+        return Summary("GCRC first stage, by quantile", facts, [*tables, self._overview()])
+
+
+def _mean_f(fit: Fit, count: int) -> Floats:
+    root = np.sqrt(fit.weights)
+    basis = orthogonalize(fit.problem.predictors * root).basis
+    values = (fit.problem.basic - fit.problem.basic.mean(axis=1)[:, None]) * root
+    coordinates = values @ basis.T
+    variances = ((values - coordinates @ basis) ** 2).sum(axis=1) / (len(root) - len(basis))
+    return (coordinates[:, -count:] ** 2).mean(axis=1) / variances
