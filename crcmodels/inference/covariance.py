@@ -41,7 +41,7 @@ class Inference:
         failed = np.isnan(self.draws[:, : len(labels)]) & ~np.isnan(self.params[: len(labels)])
         if not failed.any():
             return []
-        affected = [labels[j] for j in np.flatnonzero(failed.any(axis=0))]
+        affected = [labels[j] for j in np.flatnonzero(failed.any(axis=0)).tolist()]
         text = (
             f"{failed.any(axis=1).sum():,} of {len(failed):,} replications gave no estimate of "
             f"{listed(affected)}, which few clusters identify. A bootstrap standard error uses "

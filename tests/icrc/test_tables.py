@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from crcmodels import ICRC
+from crcmodels.exceptions import NotEstimableWarning, OptionError
+from crcmodels.models.icrc.core import Fit
+from tests.support import finite_differences, panel
+
+FORMULA = "y ~ [x] | unit + year"
+
+
+@pytest.mark.parametrize("options", [{"trim": 0.2}, {"bandwidth": "plugin"}])
+def test_the_average_effect_of_a_linear_term_is_its_coefficient(options):
+    results = ICRC.from_formula(FORMULA, panel(units=300, periods=2), slope_shifts=True)
+    results = results.fit(**options)
+    assert_allclose(results.average_effect("x"), results.period_params.xs("x", level=1), rtol=1e-6)
+
+
+def test_average_effect_follows_every_term():
+    data = panel(units=40, periods=5).assign(x=lambda d: d.x / 4)
+    formula = "y ~ x:w + [x + np.exp(-x)] | unit + year"
+    results = ICRC.from_formula(formula, data, slope_shifts=True).fit(trim=0.1, debiased=False)
+    last = data[data.year == 2004].set_index("unit")
+    movers = results.unit_params["x"].notna().to_numpy()
+
+    def effect(counts):
+        fit = Fit(results._problem, counts, False)
+        _, linear, curved = fit.unit_params
+        common, *_, shift, curved_shift = fit.common.params
+        own = np.average(linear - curved * np.exp(-last.x), weights=counts * movers)
+        shared = shift - curved_shift * np.exp(-last.x) + common * last.w
+        return np.array([own + np.average(shared, weights=counts)])
+
+    row = results.average_effect("x").loc[2004]
+    assert_allclose(row["estimate"], effect(np.ones(40)), rtol=1e-7)
+    assert_allclose(row["std_error"], np.linalg.norm(finite_differences(effect, 40)), rtol=1e-5)
+    with pytest.raises(OptionError, match="No regressor uses"):
+        results.average_effect("z")
+
+
+def simulated_stayers(slope_of):
+    rng = np.random.default_rng(0)
+    first, change = rng.standard_normal(60_000), rng.standard_normal(60_000)
+    x = np.column_stack([first, first + change])
+    y = slope_of(change)[:, None] * x + [0, 0.3] + rng.normal(0, 0.05, x.shape)
+    unit, year = np.divmod(np.arange(x.size), 2)
+    return pd.DataFrame({"unit": unit, "year": year, "x": x.ravel(), "y": y.ravel()})
+
+
+def test_stayer_effects_recover_a_slope_that_differs_among_stayers():
+    data = simulated_stayers(lambda change: 1.0 + (abs(change) < 0.3))
+    results = ICRC.from_formula(FORMULA, data).fit(bandwidth=0.3)
+    slopes = results.stayer_effects().xs("x", level="term")["estimate"]
+    share = results.n_stayers / results.n_units
+    assert_allclose(slopes, [1, 2, 1 + share], atol=0.02)
+
+
+def test_the_plug_in_correction_removes_the_bias_of_trimming():
+    data = simulated_stayers(lambda change: 10 * np.exp(-(change**2) / 2))
+    model = ICRC.from_formula(FORMULA, data)
+    corrected = model.fit(bandwidth="plugin")
+    plain = model.fit(bandwidth=corrected.bandwidth)
+    everyone = 10 * np.exp(-(corrected.determinants**2) / 2)
+    bias = everyone[plain.unit_params["x"].notna()].mean() - everyone.mean()
+    assert plain.params["x"] - corrected.params["x"] == pytest.approx(bias, rel=0.25)
+    assert "bias-corrected" in str(corrected.summary)
+
+
+def test_sensitivity_equals_separate_fits():
+    model = ICRC.from_formula(FORMULA, panel(units=300, periods=2))
+    with pytest.warns(NotEstimableWarning, match="too few stayers"):
+        table = model.fit("jackknife", clusters="region").sensitivity([0, 0.5, 1])
+    for width in (0.5, 1):
+        single = model.fit("jackknife", clusters="region", bandwidth=width)
+        assert_allclose(table.loc[width].iloc[:, :6], single.tidy())
+        assert (table.loc[width, "n_stayers"] == single.n_stayers).all()
