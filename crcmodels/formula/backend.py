@@ -62,7 +62,7 @@ FUNCTIONS.update(C=Categories, exp10=lambda x: 10.0**x)
 def pointing(formula: str, start: int, end: int, message: str) -> FormulaError:
     """Return an error that underlines ``formula[start:end]``."""
     first = max(start - 60, 0)
-    line = re.sub(r"\s", " ", formula[first : min(end, start + 60) + 60])
+    line = re.sub(r"[\s\x00-\x1f]", " ", formula[first : min(end, start + 60) + 60])
     marks = " " * (start - first) + "^" * min(max(end - start, 1), 60)
     return FormulaError(f"{message}\n\n    {line}\n    {marks}")
 

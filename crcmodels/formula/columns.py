@@ -103,10 +103,13 @@ def check_not_disguised(series: pd.Series, name: str) -> None:
         raise _date_error(name, shown[0])
     if shown and mostly(_NUMBER_TEXT):
         unreadable = pd.to_numeric(pd.Series(shown, dtype=object), errors="coerce").isna()
+        options = "the right decimal=, thousands= and na_values="
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            options = "convert_categoricals=False, if it is Stata's"
         raise DataError(
             f"{name!r} holds numbers stored as text, such as {shown[unreadable.argmax()]!r}. "
-            "Convert it with pd.to_numeric, or read the file again with the right decimal=, "
-            f"thousands= and na_values=. To get one dummy for each value, write C({name})."
+            f"Convert it with pd.to_numeric, or read the file again with {options}. To get one "
+            f"dummy for each value, write C({name})."
         )
 
 

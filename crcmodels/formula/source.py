@@ -86,6 +86,17 @@ class Source:
         message = f"{name!r} is not a column of the data."
         if name in _PANEL_KEYWORDS:
             return FormulaError(f"{message} Name the effects after a bar: 'y ~ x | unit + year'.")
+        for other in names:
+            if other.strip() == name:
+                return FormulaError(
+                    f"{message} The column {other!r} has stray spaces. Remove them with "
+                    "data.columns = data.columns.str.strip()."
+                )
+            if other.strip('"').lstrip('\ufeffï»¿"') == name:
+                return FormulaError(
+                    f"{message} The column {other!r} begins with a byte-order mark. Read the file "
+                    "with encoding='utf-8-sig'."
+                )
         for separator in ";\t,":
             if any(name in other.split(separator) for other in names):
                 return FormulaError(

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from pytest import approx
 
 from crcmodels import PCIV, TSLS
 from crcmodels.datasets import simulate_bates_kim
@@ -21,7 +20,7 @@ def pair(results, term="logprice"):
 
 
 def close(*values):
-    return approx(values, abs=1e-6)
+    return pytest.approx(values, abs=1e-6)
 
 
 def test_covariances(gasoline):
@@ -48,17 +47,17 @@ def test_late(gasoline):
     late = results.late(10)
     assert (late.n_units, list(late.dropped_units.index)) == (47, ["Georgia"])
     assert pair(late) == close(-0.66582607, 0.10124553)
-    assert results.late(10, refit=False).params["logprice"] == approx(-0.68042320, abs=1e-6)
+    assert results.late(10, refit=False).params["logprice"] == pytest.approx(-0.68042320, abs=1e-6)
 
 
 def test_units_and_first_stage(gasoline):
     results = PCIV.from_formula(FORMULA, gasoline).fit()
     first = results.first_stage
-    assert results.unit_params.loc["California", "logprice"] == approx(-0.70061026, abs=1e-6)
+    assert results.unit_params.loc["California", "logprice"] == pytest.approx(-0.70061026, abs=1e-6)
     assert (first.params.iloc[0, 0], first.std_errors.iloc[0, 0]) == close(0.13831837, 0.02297084)
     unit_f = tuple(first.unit_f.loc[["Georgia", "California"], "logprice"])
     assert unit_f == close(7.933658, 156.585738)
-    assert first.hotelling["logprice"] == approx(123.558876, abs=1e-6)
+    assert first.hotelling["logprice"] == pytest.approx(123.558876, abs=1e-6)
 
 
 def test_fixed_effects_iv(gasoline):
@@ -71,8 +70,8 @@ def test_mean_group_equals_plm(real_data):
     results = PCIV.from_formula(formula, real_data("produc.csv")).fit()
     params = [2.6722392, -0.1048507, 0.2182539, 0.9334776, -0.0037216]
     std_errors = [0.4126515, 0.0799132, 0.0500862, 0.0750072, 0.0016427]
-    assert list(results.params) == approx(params, abs=1e-7)
-    assert list(results.std_errors) == approx(std_errors, abs=1e-7)
+    assert list(results.params) == pytest.approx(params, abs=1e-7)
+    assert list(results.std_errors) == pytest.approx(std_errors, abs=1e-7)
 
 
 def test_hotelling_of_table_d5():
@@ -82,7 +81,7 @@ def test_hotelling_of_table_d5():
         910.25 35.76 806.14 65.23 1067.34 350.58 542.76 148.33 321.95 48.56 160.17 645.35 852.93
         352.31 565.64 854.90 985.06 149.98 188.52 1249.75 33.15 626.07 572.51 67.84
     """
-    assert hotelling(np.array(table.split(), dtype=float)) == approx(58.35, abs=0.01)
+    assert hotelling(np.array(table.split(), dtype=float)) == pytest.approx(58.35, abs=0.01)
 
 
 def test_table_c1_within_monte_carlo_error():
@@ -94,8 +93,8 @@ def test_table_c1_within_monte_carlo_error():
     (feiv, feiv_se), (pciv, pciv_se) = np.transpose(rows, (1, 2, 0))
     # Three standard errors of the difference from the paper's 500 draws.
     margin = 3 * np.sqrt(1 / draws + 1 / 500)
-    assert feiv.mean() == approx(0.126, abs=0.021 * margin)
+    assert feiv.mean() == pytest.approx(0.126, abs=0.021 * margin)
     assert not (abs(feiv) < 1.96 * feiv_se).any()
-    assert pciv.mean() == approx(0.001, abs=0.017 * margin)
-    assert pciv.std() == approx(0.017, abs=0.017 * margin / np.sqrt(2))
-    assert np.mean(abs(pciv) < 1.96 * pciv_se) == approx(0.956, abs=0.22 * margin)
+    assert pciv.mean() == pytest.approx(0.001, abs=0.017 * margin)
+    assert pciv.std() == pytest.approx(0.017, abs=0.017 * margin / np.sqrt(2))
+    assert np.mean(abs(pciv) < 1.96 * pciv_se) == pytest.approx(0.956, abs=0.22 * margin)

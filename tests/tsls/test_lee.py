@@ -102,7 +102,7 @@ def test_collinear_instruments_are_dropped_by_name(data):
     with pytest.warns(exceptions.CollinearityWarning, match="instruments: 'total'"):
         results = TSLS.from_formula("y ~ [x ~ z + z2 + total]", data).fit()
     assert_same(results, TSLS.from_formula("y ~ [x ~ z + z2]", data).fit())
-    with pytest.raises(exceptions.IdentificationError, match="Too few instruments.*'size'"):
+    with pytest.raises(exceptions.IdentificationError, match=r"Too few instruments.*'size'"):
         TSLS.from_formula("y ~ [x ~ size] | unit", data).fit()
 
 

@@ -1,0 +1,67 @@
+"""Fits that go on, and say what they did."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from crcmodels import GCRC, ICRC, PCIV, TSLS, exceptions
+from tests.support import FORMULAS, assert_same, fit
+
+
+def test_the_later_of_collinear_regressors_is_dropped_by_name(model, data):
+    formula = FORMULAS[model].replace("kind", "kind + twice")
+    with pytest.warns(exceptions.CollinearityWarning, match="'twice'"):
+        results = fit(model, data.assign(twice=2 * data.w + 1), formula)
+    assert_same(results, fit(model, data))
+    assert "twice" in " ".join(results.notes)
+
+
+@pytest.mark.parametrize("column", ["kind", "region"])
+def test_lookalike_labels_are_shown(model, data, column):
+    data["region"] = data.region.map(lambda j: {0: "CA", 1: "ca "}.get(j, f"r{j}"))
+    data["kind"] = data.kind.replace({"a": "CA", "b": "ca "}) if column == "kind" else data.kind
+    with pytest.warns(exceptions.LabelWarning, match="'CA', 'ca '"):
+        fit(model, data, clusters="region" if column == "region" else None)
+
+
+def test_few_clusters(model, data):
+    with pytest.warns(exceptions.InferenceWarning, match="only 6 clusters"):
+        fit(model, data, clusters=data.unit // 4)
+
+
+@pytest.mark.parametrize("panel_model", [PCIV, ICRC, TSLS])
+def test_one_unit_with_most_of_the_variance(data, panel_model):
+    data["y"] += 40 * data.x * (data.unit == 5)
+    with pytest.warns(exceptions.InferenceWarning, match="comes from unit 5"):
+        fit(panel_model, data)
+
+
+def test_warnings_point_at_the_users_line(model, data):
+    data.loc[0, "y"] = np.nan
+    with pytest.warns(exceptions.CRCWarning) as caught:
+        model.from_formula(FORMULAS[model], data).fit("analytic", clusters=data.unit // 4)
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_predict_on_some_levels(model, data):
+    results = fit(model, data, FORMULAS[model].replace("+ w +", "+ scale(w) + bs(v, df=4) +"))
+    part = data[(data.kind == "c") & (data.year > 2005)].drop(columns=["y", "z2"])[::-1]
+    assert_allclose(results.predict(part), results.fitted_values.loc[part.index])
+
+
+@pytest.mark.parametrize(("column", "value"), [("kind", "new"), ("unit", 99), ("year", 1990)])
+def test_an_unseen_level_predicts_nan(model, data, column, value):
+    if model is GCRC:
+        column, value = "kind", "other"
+    results, new = fit(model, data), data.head(3).copy()
+    new.loc[1, column] = value
+    with pytest.warns(exceptions.PredictionWarning, match=str(value)):
+        predictions = results.predict(new)
+    assert_allclose(predictions, results.fitted_values[:3].mask(new.index == 1))
+
+
+def test_a_perfect_fit_raises_no_numpy_warning(model, data):
+    for slope in (2, 0):
+        results = fit(model, data.assign(y=slope * data.w))
+        assert results.params["w"] == pytest.approx(slope, abs=1e-9)
+        assert "Estimate" in str(results.summary)

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from linearmodels import IV2SLS, PanelOLS
+from numpy.testing import assert_allclose
+
+from crcmodels import PCIV, TSLS, compare
+from crcmodels.exceptions import OptionError
+from tests.support import FORMULAS, fit, panel
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return {model.__name__: fit(model, panel()) for model in FORMULAS}
+
+
+def below(frame, term):
+    return frame.iloc[list(frame.index).index(term) + 1]
+
+
+def test_any_mix_of_libraries(fits):
+    data = panel()
+    indexed = data.set_index(["unit", "year"])
+    peers = {
+        "iv": IV2SLS.from_formula("y ~ 1 + w + [x ~ z + z2]", data).fit(),
+        "panel": PanelOLS.from_formula("y ~ x + EntityEffects + TimeEffects", indexed).fit(),
+        "ols": smf.ols("y ~ x", data).fit(cov_type="HC1"),
+    }
+    arrays = sm.OLS(data.y.to_numpy(), sm.add_constant(data.x.to_numpy())).fit()
+    frame = compare(fits | peers | {"arrays": arrays}, stars=False, digits=5).to_frame()
+    for name, results in (fits | peers).items():
+        errors = getattr(results, "std_errors", None) if name != "ols" else results.bse
+        assert frame.loc["x", name] == f"{results.params['x']:.5f}"
+        assert below(frame, "x")[name] == f"({errors['x']:.5f})"
+    assert frame.loc["Intercept", "arrays"] == frame.loc["Intercept", "ols"]
+    assert frame.loc["Observations"].eq("336").all()
+    assert list(frame.loc["year effects"]) == ["Yes", "Yes", "No", "Yes", "No", "Yes", "No", "No"]
+    assert frame.loc["Units", "panel"] == "24"
+    ours = TSLS.from_formula("y ~ w + [x ~ z + z2]", data).fit()
+    assert frame.loc["First-stage F", "iv"] == f"{ours.first_stage.f_statistic['x']:.2f}"
+
+
+def test_precision_and_stars(fits):
+    results = fits["PCIV"]
+    low, high = results.conf_int(0.9).loc["x"]
+    frame = compare([results], precision="conf_int", level=0.9, digits=2).to_frame()
+    assert below(frame, "x").item() == f"[{low:.2f}, {high:.2f}]"
+    frame = compare([results], precision="tstats", stars=[1e-300, 0.9]).to_frame()
+    assert below(frame, "x").item() == f"({results.tstats['x']:.3f})"
+    assert frame.loc["x"].item() == f"{results.params['x']:.3f}*"
+    assert frame.loc["Covariance"].item() == "clustered"
+
+
+def test_choosing_and_renaming_terms(fits):
+    def terms(**options):
+        return [name for name in compare(fits, stats=[], **options).to_frame().index if name]
+
+    assert terms(keep=["w", "kind[T.c]", "x"]) == ["w", "kind[T.c]", "x"]
+    assert terms(drop=["kind*", "Intercept"], order="z") == ["z", "x", "w"]
+    assert terms(keep="x", rename={"x": "Price"}) == ["Price"]
+    with pytest.raises(OptionError, match="Did you mean 'Intercept'"):
+        terms(keep="intercept")
+
+
+def test_table_2_of_bates_and_kim_is_one_call():
+    def three(weights):
+        fit = {"data": panel(), "weights": weights}
+        return {
+            "P2SLS": TSLS.from_formula("y ~ [x ~ z] | year", **fit).fit(clusters="unit"),
+            "FEIV": TSLS.from_formula("y ~ [x ~ z] | unit + year", **fit).fit(),
+            "PCIV": PCIV.from_formula("y ~ [x ~ z] | unit + year", **fit).fit(),
+        }
+
+    weighted = three("size")
+    table = compare({"Unweighted": three(None), "Weighted": weighted}, caption="T", label="tab:a_b")
+    assert table.to_frame().columns[5] == ("Weighted", "PCIV")
+    assert r"\cmidrule(lr){2-4} \cmidrule(lr){5-7}" in table.to_latex()
+    assert r"\label{tab:a_b}" in table.to_latex()
+    assert '<th colspan="3"' in table.to_html()
+    assert "| Weighted: FEIV |" in table.to_markdown()
+    assert_allclose(table.tidy().loc["Weighted: PCIV"], weighted["PCIV"].tidy())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"groups": {"A": 1}}, "cover the 4 columns"),
+        ({"rows": {"Controls": ["Yes"]}}, "4 values"),
+        ({"precision": "std_error"}, "mean 'std_errors'"),
+        ({"rename": {"x": "w"}}, "same label"),
+    ],
+)
+def test_bad_options(fits, options, message):
+    with pytest.raises(OptionError, match=message):
+        compare(fits, **options)
+
+
+def test_an_unfitted_model_or_an_array_is_refused():
+    with pytest.raises(OptionError, match=r"fit\(\) first"):
+        compare([TSLS.from_formula("y ~ x", panel())])
+    with pytest.raises(OptionError, match="not ndarray"):
+        compare([np.ones(2)])
