@@ -1,14 +1,10 @@
-"""Time the quantile-regression process against R's quantreg.
-
-Run ``OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.quantreg_peer``.
-"""
+"""Timing R's quantreg on the problems that the quantile process is compared on."""
 
 import os
 import shutil
 import subprocess
 import tempfile
 import time
-import timeit
 from pathlib import Path
 
 import numpy as np
@@ -135,25 +131,3 @@ def _objectives(design: Floats, outcome: Floats, taus: Floats, coefficients: Flo
     """Evaluate the check function at each quantile's coefficients."""
     residuals = (outcome - design @ row for row in coefficients)
     return np.array([r @ (tau - (r < 0)) for tau, r in zip(taus, residuals, strict=True)])
-
-
-def _own_seconds(design: Floats, outcome: Floats, taus: Floats) -> float:
-    """Time this package, as the best of five runs."""
-    return min(timeit.repeat(lambda: quantile_process(design, outcome, taus), number=1, repeat=5))
-
-
-def main() -> None:
-    """Print the three comparisons."""
-    if not available():
-        raise SystemExit("This benchmark needs Rscript and the R package quantreg.")
-    print(f"{'rows x columns x quantiles':<28}{'crcmodels':>10}{'quantreg':>10}  method   ratio")
-    for size in SIZES:
-        problem = simulated_problem(*size)
-        own = _own_seconds(*problem)
-        peer, method = quantreg_seconds(*problem)
-        label = " x ".join(f"{number:,}" for number in size)
-        print(f"{label:<28}{own:>8.3f} s{peer:>8.3f} s  {method:<6}{peer / own:>8.1f}", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -74,7 +74,7 @@ def _own_errors(formula: str) -> Iterator[None]:
     except CRCError:
         raise
     except FormulaicError as error:
-        text = _COLOUR.sub("", str(error))
+        text = _COLOUR.sub("", str(error)).replace("\x1b", "?")
         if marked := _MARKED.fullmatch(text):
             start = len(marked["before"])
             message = f"The formula does not parse. {marked['message']}"

@@ -56,7 +56,7 @@ def test_date_spellings(model, data, path, spelling):
     if spelling.startswith("%Y"):
         assert_same(lagged(pd.read_csv(path)), lagged(data))
     else:
-        with pytest.raises(exceptions.DataError, match="pd.to_datetime"):
+        with pytest.raises(exceptions.DataError, match="to_datetime"):
             lagged(pd.read_csv(path))
 
 

@@ -6,8 +6,10 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 from crcmodels import PCIV, TSLS
+from crcmodels.datasets import simulate_bates_kim
 from crcmodels.exceptions import (
     IdentificationError,
+    InferenceWarning,
     MissingValueWarning,
     OptionError,
     WeakInstrumentWarning,
@@ -149,3 +151,18 @@ def test_a_mean_group_fit_has_no_first_stage(data):
     assert list(results.unit_params) == ["Intercept", "x", "w"]
     with pytest.raises(OptionError, match="no instruments"):
         results.late()
+
+
+def test_the_small_sample_bias_is_predicted_and_warned_of():
+    sim = simulate_bates_kim(30_000, 20)
+    with pytest.warns(InferenceWarning, match="short for its instruments"):
+        results = PCIV.from_formula(sim.formula, sim.data).fit()
+    (predicted,) = results._fit.finite_sample_bias(results._fit.residuals)
+    assert predicted < -2 * results.std_errors["x"]
+    assert abs(results.params["x"] - 1 - predicted) < 2 * results.std_errors["x"]
+    assert not PCIV.from_formula(sim.formula, simulate_bates_kim(50, 100).data).fit().notes
+
+
+def test_few_units_beside_period_effects_point_to_the_jackknife(data):
+    with pytest.warns(InferenceWarning, match=r"only 16 clusters.*jackknife"):
+        PCIV.from_formula(FORMULA, data).fit()

@@ -77,7 +77,7 @@ def _cautions(design: Design, fit: core.Fit) -> list[Note]:
     few = 1 if units.square else int(np.clip(units.groups.size // 50, 1, 5))
     remedy = "Its regressors barely move: raise trim=, and look at sensitivity()."
     if few > 1:
-        remedy = "Their regressors barely move: try trim=0.04, and look at sensitivity()."
+        remedy = "Their regressors barely move: try trim=0.01, and look at sensitivity()."
     scores, levels = fit.average.scores[design.intercept :], units_of(design).levels
     notes = concentration(scores, design.varying.names, levels, remedy, few)
     if units.square and fit.problem.system is not None and stayers < _FEW_STAYERS:

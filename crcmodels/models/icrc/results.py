@@ -277,9 +277,11 @@ class ICRCResults(PanelResults):
             method = "Graham and Powell (T = p)" + (
                 "" if details.pilot is None else ", bias-corrected"
             )
-        whom = (
-            "movers only: exact stayers say nothing of their own slopes" if exact else "all units"
-        )
+        whom, movers_only = "all units", exact or (self.n_stayers and not details.square)
+        if movers_only:
+            whom = "movers only: it says nothing of the stayers' own slopes"
+        elif self.n_stayers:
+            whom = "all units, up to a trimming bias that shrinks with the bandwidth"
         stayers = f"{self.n_stayers:,} ({exact:,} exact), at bandwidth {self.bandwidth:.4g}"
         facts = [
             ("Estimator", method),
@@ -287,7 +289,7 @@ class ICRCResults(PanelResults):
             ("Stayers", stayers),
             ("Average for", whom),
         ]
-        heading = "Averages across movers" if exact else "Averages across units"
+        heading = "Averages across movers" if movers_only else "Averages across units"
         sections = {heading: table.iloc[:size], "Common to all units": table.iloc[size:]}
         if len(shifts):
             kind = "intercepts and slopes" if len(shifts.terms) > 1 else "intercepts"

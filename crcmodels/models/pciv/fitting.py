@@ -21,6 +21,10 @@ from crcmodels.models.pciv.screening import own_names, screen
 from crcmodels.models.pciv.strength import Strength
 from crcmodels.numerics.types import Bools, Floats, Ints
 
+# Both come from benchmarks.coverage. A bias of 0.4 standard errors takes 95% coverage to 93%.
+_FEW_FOR_COMMON_PART = 20
+_TOLERABLE_BIAS = 1 / 3
+
 
 @dataclass(frozen=True)
 class Coefficients:
@@ -59,12 +63,16 @@ def fit_fields(
 
     estimate = core.report(fit, own, common, plan.cov_type != "none")
     notes = [*roster.notes(), *screened.notes, *_weak_units(design, fit, chosen)]
-    notes += few_clusters(plan)
+    notes += few_clusters(plan) or _few_for_common_part(design, plan)
+    residuals = fit.residuals
     if estimate.scores is not None:
         slopes = np.flatnonzero(own >= design.intercept)
         remedy = "Inspect unit_params, and try late() or cov_type='jackknife'."
         terms = [names[j] for j in slopes]
         notes += concentration(estimate.scores[slopes], terms, units_of(design).levels, remedy)
+        notes += _short_panel(
+            design, fit, residuals, estimate[np.flatnonzero(own >= fit.n_exogenous)], plan
+        )
     if plan.cov_type == "bates-kim":
         inference = _bates_kim(fit, own, estimate, plan)
         notes += _bates_kim_caution(design)
@@ -74,7 +82,6 @@ def fit_fields(
         inference = infer(partial(core.estimate, fit.panel, own, common), plan, estimate)
     announce(failures := inference.failures(names))
 
-    residuals = fit.residuals
     return {
         "model": model._reporting(names),
         "_design": design.noting(*notes, *failures),
@@ -109,6 +116,32 @@ def _bates_kim_caution(design: Design) -> list[Note]:
     text = (
         "cov_type='bates-kim' leaves out the error in the common coefficients and effects, which "
         "all units share, so its standard errors can be far too small. Report the default ones."
+    )
+    return [Note(text, InferenceWarning)]
+
+
+def _few_for_common_part(design: Design, plan: Plan) -> list[Note]:
+    common = design.effects or len(design.exog)
+    if not (common and plan.cov_type == "analytic" and plan.n_clusters < _FEW_FOR_COMMON_PART):
+        return []
+    text = (
+        f"With common effects or regressors and only {plan.n_clusters} clusters, analytic standard "
+        "errors tend to be too small. cov_type='jackknife' is safer."
+    )
+    return [Note(text, InferenceWarning)]
+
+
+def _short_panel(
+    design: Design, fit: core.Fit, residuals: Floats, slopes: Estimate, plan: Plan
+) -> list[Note]:
+    ratios = fit.finite_sample_bias(residuals) / np.sqrt(np.diag(plan.sandwich(slopes.influence)))
+    if not (biased := design.endog.flagged(np.abs(ratios) > _TOLERABLE_BIAS)):
+        return []
+    text = (
+        f"The panel is short for its instruments: the small-sample bias of the unit slopes of "
+        f"{listed(biased)} is roughly {np.nanmax(np.abs(ratios)):.1f} standard errors, so the "
+        "interval may cover too rarely. More periods, or fewer or stronger instruments, reduce "
+        "it; more units do not."
     )
     return [Note(text, InferenceWarning)]
 

@@ -1,0 +1,141 @@
+"""The work that is timed. Each function prepares its data and returns the call to time.
+
+All data are simulated, except the census extract of Angrist and Krueger (1991).
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.quantreg_peer import simulated_problem
+from crcmodels import GCRC, ICRC, PCIV, TSLS, datasets
+from crcmodels.exceptions import FormulaError
+from crcmodels.numerics.quantile_process import quantile_process
+
+Call: TypeAlias = Callable[[], Any]
+
+DATA = Path(os.environ.get("CRCMODELS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+CENSUS = DATA / "angrist_krueger_1930.csv.gz"
+_PANEL = "y ~ 1 + [x ~ z] | unit + period"
+_CENSUS = "lwage ~ 1 + C(yob) + [education ~ C(qob):C(yob)]"
+
+
+def _panel(units: int, periods: int, missing: float) -> pd.DataFrame:
+    data = datasets.simulate_bates_kim(units, periods).data
+    return data[np.random.default_rng(0).random(len(data)) >= missing] if missing else data
+
+
+def pciv(units: int, periods: int, missing: float = 0) -> Call:
+    data = _panel(units, periods, missing)
+    return lambda: PCIV.from_formula(_PANEL, data).fit().std_errors
+
+
+def pciv_bootstrap(units: int, periods: int) -> Call:
+    data, options = _panel(units, periods, 0), {"reps": 999, "seed": 0, "progress": False}
+    return lambda: PCIV.from_formula(_PANEL, data).fit("bootstrap", **options).std_errors
+
+
+def pyfixest_iv(units: int, periods: int, missing: float = 0) -> Call:
+    import pyfixest
+
+    data = _panel(units, periods, missing)
+    return lambda: pyfixest.feols("y ~ 1 | unit + period | x ~ z", data, vcov={"CRV1": "unit"}).se()
+
+
+def linearmodels_dummies(units: int, periods: int) -> Call:
+    from linearmodels import IV2SLS
+
+    data, formula = _panel(units, periods, 0), "y ~ 1 + C(unit) + C(period) + [x ~ z]"
+    options = {"cov_type": "clustered", "clusters": data["unit"]}
+    return lambda: IV2SLS.from_formula(formula, data).fit(**options).std_errors
+
+
+def many_levels(estimator: str) -> Call:
+    """200,000 rows with 20,000 levels of an effect that cuts across the units."""
+    data = _panel(5_000, 40, 0)
+    data["level"] = np.random.default_rng(0).permutation(len(data)) % 20_000
+    model = {"PCIV": PCIV, "TSLS": TSLS}[estimator]
+    return lambda: model.from_formula("y ~ 1 + [x ~ z] | unit + level", data).fit().std_errors
+
+
+def icrc(units: int) -> Call:
+    sim = datasets.simulate_graham_powell(units)
+    return lambda: ICRC.from_formula(sim.formula, sim.data).fit().std_errors
+
+
+def pyfixest_two_way(units: int) -> Call:
+    import pyfixest
+
+    data = datasets.simulate_graham_powell(units).data
+    return lambda: pyfixest.feols("y ~ x | household + year", data, vcov={"CRV1": "household"}).se()
+
+
+def quantiles(*size: int) -> Call:
+    problem = simulated_problem(*size)
+    return lambda: quantile_process(*problem)
+
+
+def gcrc(rows: int, controls: int, quantiles: int | None, reps: int = 0) -> Call:
+    """The first stage is the quantile problem that quantreg is timed on."""
+    design, x, _ = simulated_problem(rows, controls + 2, 1)
+    names = [f"w{j}" for j in range(controls)]
+    data = pd.DataFrame(design[:, 1:], columns=[*names, "z"]).assign(x=x)
+    data["y"] = x + design.sum(axis=1) + np.random.default_rng(1).standard_normal(rows)
+    formula = f"y ~ 1 + {' + '.join(names)} + [x ~ z]"
+    options: dict[str, Any] = {"cov_type": "analytic", "quantiles": quantiles}
+    if reps:
+        options |= {
+            "cov_type": "bootstrap",
+            "reps": reps,
+            "seed": 0,
+            "n_jobs": 2,
+            "progress": False,
+        }
+    return lambda: GCRC.from_formula(formula, data).fit(**options).std_errors
+
+
+def census(library: str) -> Call:
+    data = pd.read_csv(CENSUS)
+    if library == "crcmodels":
+        return lambda: TSLS.from_formula(_CENSUS, data).fit().std_errors
+    # The peers get their 30 instruments ready-made: neither finds the rank of C(qob):C(yob).
+    cells = pd.get_dummies(data["yob"] * 10 + data["qob"], prefix="z", dtype=float)
+    names = [name for name in cells if not name.endswith("1")]
+    data, instruments = data.join(cells[names]), " + ".join(names)
+    if library == "pyfixest":
+        import pyfixest
+
+        formula = f"lwage ~ 1 | yob | education ~ {instruments}"
+        return lambda: pyfixest.feols(formula, data, vcov="hetero").se()
+    from linearmodels import IV2SLS
+
+    formula = f"lwage ~ 1 + C(yob) + [education ~ {instruments}]"
+    return lambda: IV2SLS.from_formula(formula, data).fit().std_errors
+
+
+def importing(modules: str) -> Call:
+    return lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
+
+
+def refusing() -> Call:
+    """Refuse, one after another, a formula past each of the limits."""
+    data = _panel(20, 10, 0)
+    names = [f"w{j}" for j in range(3000)]
+    sides = ["(" * 5000 + "x" + ")" * 5000, " + ".join(names), " * ".join(names[:40])]
+    sides += ["x" + " " * 10**6, "C(x):C(z):C(unit)", "I(x * 9**9**9)"]
+
+    def call() -> None:
+        for side in sides:
+            try:
+                TSLS.from_formula(f"y ~ {side}", data)
+            except FormulaError:
+                continue
+            raise RuntimeError(f"{side[:40]} was accepted")
+
+    return call
