@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from crcmodels.exceptions import DataError
 from crcmodels.formula import columns
@@ -24,32 +25,40 @@ class Restated:
     constant: int | None
 
 
-def restate(dependent: Any, blocks: Mapping[str, Any], *, intercept: bool) -> Restated:
+def restate(
+    dependent: Any,
+    blocks: Mapping[str, Any],
+    *,
+    intercept: bool,
+    arguments: Mapping[str, str] | None = None,
+) -> Restated:
     """Restate the arguments of a constructor.
 
-    `blocks` maps fields of `Specification` to their data. A column of ones among the exogenous
-    regressors is the intercept, which `intercept` adds in any case. pandas objects are matched by
-    label, everything else by position.
+    `blocks` maps fields of `Specification` to their data, and `arguments` to the names by which
+    the user knows them. A column of ones among the exogenous regressors is the intercept, which
+    `intercept` adds in any case. pandas objects are matched by label, all else by position.
     """
-    given = [dependent, *blocks.values()]
-    indexed = [value.index for value in given if isinstance(value, pd.Series | pd.DataFrame)]
     outcome = _split(dependent, "dependent")
     if len(outcome) != 1:
         raise DataError(f"dependent must be one column, not {len(outcome)}.")
-    rows = len(outcome[0][1])
-    empty = Source(None, indexed[0] if indexed else pd.RangeIndex(rows), {})
-    if len(empty) != rows:
-        empty = Source(None, pd.RangeIndex(rows), {})
+    rows, given = len(outcome[0][1]), [dependent, *blocks.values()]
+    indexes = [value.index for value in given if isinstance(value, pd.Series | pd.DataFrame)]
+    agree = indexes and all(len(index) == rows and index.equals(indexes[0]) for index in indexes)
+    labelled = agree or isinstance(dependent, pd.Series | pd.DataFrame)
+    empty = Source(None, indexes[0] if labelled else rows, {})
 
     data: dict[str, pd.Series] = {}
     terms: dict[str, list[Term]] = {role: [] for role in ("outcome", *blocks)}
-    constant = None
+    constant, spelt = None, {"outcome": "dependent", "bar": "absorb", **(arguments or {})}
     for role, value in {"outcome": dependent, **blocks}.items():
-        argument = {"outcome": "dependent", "bar": "absorb"}.get(role, role)
+        argument = spelt.get(role, role)
         for position, (name, column) in enumerate(_split(value, argument)):
             series = empty.aligned(column, f"{argument} ({name})").rename(name)
-            if role in ("exog", "varying") and constant is None and _all_ones(series):
+            if role in ("exog", "varying") and constant is None and _all_ones(pd.Series(column)):
                 constant = position
+                continue
+            has_intercept = intercept or constant is not None
+            if role == "instruments" and has_intercept and _all_ones(pd.Series(column)):
                 continue
             if name in data and not data[name].equals(series):
                 raise DataError(f"Two different columns are both called {name!r}. Rename one.")
@@ -78,6 +87,14 @@ def _split(value: Any, argument: str) -> list[tuple[str, Any]]:
             f"{argument} must be data, not the text {value!r}. For a formula or column names, "
             "use from_formula(formula, data)."
         )
+    if type(value).__name__ == "IVData":
+        value = value.pandas
+    elif sparse.issparse(value):
+        value = value.toarray()
+    elif isinstance(value, np.ndarray) and value.dtype.names:
+        value = pd.DataFrame(value).to_numpy()
+    elif isinstance(value, list | tuple) and len({np.shape(row) for row in value}) > 1:
+        raise DataError(f"The rows of {argument} differ in length. Pass a rectangular array.")
     if isinstance(value, pd.DataFrame):
         names, parts = list(value.columns), [value.iloc[:, j] for j in range(value.shape[1])]
     elif hasattr(value, "columns"):

@@ -1,4 +1,4 @@
-"""All contact with formulaic: tokens, term algebra, evaluation, encoding and constraints."""
+"""All contact with formulaic: tokens, term algebra, evaluation and encoding."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -17,13 +16,11 @@ from formulaic.parser import DefaultFormulaParser, types
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
-from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from crcmodels.exceptions import CRCError, FormulaError
 from crcmodels.formula import limits
 from crcmodels.formula.terms import Factor, Term
-from crcmodels.numerics.types import Floats
 
 _MARKED = re.compile(r"(?s)(?P<message>.*?)\n\n(?P<before>[^⧛]*)⧛(?P<place>[^⧚]*)⧚(?P<after>.*)")
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
@@ -143,10 +140,10 @@ def _check_expansion(tree: Any, available: int) -> None:
         symbol = node.operator.symbol if isinstance(node, types.ASTNode) else ""
         if symbol in ("**", "^"):
             power = str(node.args[1])
-            if not power.isdecimal():
+            if not power.isdecimal() or sizes[0] == 1:
                 raise FormulaError(
-                    f"{symbol!r} crosses terms, so a whole number must follow it. Write I(x**0.5) "
-                    "for arithmetic, and a:b for an interaction or an interacted effect."
+                    f"{symbol!r} crosses a sum of terms a whole number of times, as in (a + b)**2. "
+                    "Write I(x**2) for a power, and a:b for an interaction or an interacted effect."
                 )
             most = limits.MAX_FACTORS_IN_TERM
             limits.require(int(power[:9]) <= most, "a power of terms", most)
@@ -210,10 +207,3 @@ def _native_value(value: Any) -> Any:
         return value
     series = pd.Series(value.values)
     return TRANSFORMS["C"](series, value.contrasts, spans_intercept=value.spans_intercept)
-
-
-def constraints(spec: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
-    """Parse linear restrictions, such as ``"a + b = 1"``, into a matrix and its values."""
-    parsed = LinearConstraints.from_spec(spec, variable_names=names)
-    matrix = np.asarray(parsed.constraint_matrix, dtype=float)
-    return matrix, np.asarray(parsed.constraint_values, dtype=float)

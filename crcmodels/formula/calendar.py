@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from crcmodels._messages import counted, listed, quoted
 from crcmodels.exceptions import DataError
@@ -43,12 +45,18 @@ def _sorts_in_time(labels: list[object]) -> bool:
 
 
 class Calendar:
-    """Finds the row of the same unit a number of periods away."""
+    """Finds the row of the same unit a number of periods away.
 
-    def __init__(self, unit: Labels, period: Labels, purpose: str) -> None:
+    The calendar is the sorted set of the rows' periods and the `known` ones.
+    """
+
+    def __init__(self, unit: Labels, period: Labels, known: pd.Index, purpose: str) -> None:
         self._rows = np.flatnonzero((unit.codes >= 0) & (period.codes >= 0))
-        dated = period.codes >= 0
-        used = in_time_order(period.take(dated), purpose)
+        dated, levels = period.codes >= 0, period.levels
+        if not period.ordered and len(others := known[~known.isin(levels)]):
+            levels = levels.append(others)
+        codes = np.concatenate([period.codes[dated], levels.get_indexer(known)])
+        used = in_time_order(replace(period, codes=codes, levels=levels).take(codes >= 0), purpose)
         self._length, self._periods = len(dated), used.size
         self._times = used.codes[(np.cumsum(dated) - 1)[self._rows]]
         cells = unit.codes[self._rows].astype(np.int64) * used.size + self._times

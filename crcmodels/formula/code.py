@@ -13,6 +13,7 @@ from crcmodels.formula.terms import Factor
 _STRING_OR_BACKTICKS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
 _STAND_IN = re.compile(r"_backtick_([0-9a-f]*)_")
 _MAX_DEPTH = 200
+_ROUNDING = ("round", "around", "rint", "floor", "ceil", "trunc", "sign", "digitize", "int")
 
 
 def to_tree(code: str) -> ast.expr:
@@ -66,9 +67,12 @@ def identifiers(factor: Factor) -> set[str]:
     return names | {str(node.value) for node in nodes if isinstance(node, ast.Constant)}
 
 
-def compares(code: str) -> bool:
-    """Whether code holds a comparison, such as ``x > 0``."""
-    return any(isinstance(node, ast.Compare) for node in ast.walk(to_tree(code)))
+def has_steps(code: str) -> bool:
+    """Whether code compares or rounds, as ``x > 0`` and ``np.floor(x)`` do."""
+    nodes = list(ast.walk(to_tree(code)))
+    names = {getattr(node, "attr", getattr(node, "id", "")) for node in nodes}
+    stepping = any(isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod) for node in nodes)
+    return stepping or not names.isdisjoint(_ROUNDING)
 
 
 def _check_size(tree: ast.expr) -> None:

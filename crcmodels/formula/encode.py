@@ -60,18 +60,16 @@ def _encode(
     rows: int,
     intercept: bool,
 ) -> _Columns:
-    def plain(factor: Factor) -> bool:
-        native = values[factor].native if factor in values else None
-        return (
-            isinstance(native, np.ndarray) and not backend.is_prepared(native) and native.ndim == 1
-        )
+    def plain(factor: Factor) -> Any:
+        if factor.kind == "literal":
+            return float(factor.text) if factor.text.replace(".", "", 1).isdecimal() else None
+        native = values[factor].native
+        bare = isinstance(native, np.ndarray) and not backend.is_prepared(native)
+        return native if bare and native.ndim == 1 else None
 
     # Products of plain numbers need no coding, and skipping formulaic saves it copying them.
-    if all(plain(factor) for term in terms for factor in term):
-        return {
-            term: [(term_name(term), reduce(np.multiply, [values[f].native for f in term]))]
-            for term in terms
-        }
+    if all(plain(factor) is not None for term in terms for factor in term):
+        return {term: [(term_name(term), reduce(np.multiply, map(plain, term)))] for term in terms}
     natives = {factor: values[factor].native for factor in factors_of(*earlier, *terms)}
     encoded = backend.encode([*earlier, *terms], natives, rows, intercept)
     return dict(zip(terms, encoded[len(earlier) :], strict=True))

@@ -131,7 +131,12 @@ class Evaluator:
         if len(parts) == 1 and columns.kind_of(parts[0]) != "number":
             if expression.code != "_0":
                 self._check_text_inputs(expression, arithmetic_only=True)
-            columns.check_not_disguised(parts[0], text)
+            try:
+                columns.check_not_disguised(parts[0], text)
+            except DataError:
+                # The value that made the column text may be in a row outside the sample.
+                self._check_text_inputs(expression, arithmetic_only=False)
+                raise
             return _categorical(Categories(None), parts[0], text)
         numbers = tuple(columns.numbers(part, text) for part in parts)
         plain = len(parts) == 1 and not backend.is_prepared(result)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import copy
 import importlib
 import pickle
 from collections.abc import Mapping
@@ -141,6 +142,8 @@ class Resolver:
     def _expression(self, tree: ast.expr, text: str) -> Expression:
         tree = _categories_outermost(tree)
         nodes = list(ast.walk(tree))
+        if any(_is_caret_power(node) for node in nodes):
+            raise FormulaError(f"In {text!r}, '^' is Python's exclusive or. Write ** for a power.")
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         logic = ast.Invert | ast.BitAnd | ast.BitOr | ast.BitXor | ast.Subscript
@@ -169,6 +172,8 @@ class Resolver:
                     self._rewrite(part, inputs, local) if isinstance(part, ast.AST) else part
                     for part in child
                 ]
+        if isinstance(node, ast.Lambda):
+            _bind_free_names(node, local)
         return node
 
     def _input(self, node: Any, local: set[str]) -> str | Shift | None:
@@ -179,11 +184,32 @@ class Resolver:
             if not isinstance(name, str):
                 raise FormulaError('Q takes the name of one column, as in Q("my column").')
             return self.resolve(Factor(name)).text
+        if isinstance(node, ast.Subscript | ast.Attribute) and self._is_table(node.value):
+            return self._column_of_table(node)
         if isinstance(node, ast.Name) and node.id not in local:
             if self._is_column(name_of(node)):
                 return name_of(node)
             self._capture(name_of(node), function=False)
         return None
+
+    def _is_table(self, node: ast.expr) -> bool:
+        """Whether `node` names a frame or matrix of the caller's with a row for each data row."""
+        if not isinstance(node, ast.Name) or name_of(node) in self.source:
+            return False
+        shape = getattr(self._namespace.get(node.id), "shape", None)
+        return isinstance(shape, tuple) and len(shape) == 2 and shape[0] == len(self.source)
+
+    def _column_of_table(self, node: ast.expr) -> str:
+        """Add ``frame["x"]`` or ``matrix[:, 0]`` as a column, so that it follows the rows."""
+        text = to_text(node)
+        try:
+            column = self.source.aligned(eval(text, dict(self._namespace)), text)
+        except Exception as error:  # The code is the user's.
+            raise FormulaError(
+                f"{text!r} must give one value for each row. Put it in the data as a column."
+            ) from error
+        self.source = self.source.with_columns({text: column})
+        return text
 
     def _capture(self, name: str, *, function: bool) -> None:
         value = self._namespace.get(name)
@@ -191,7 +217,10 @@ class Resolver:
         # Users of statsmodels import patsy's transforms, which only patsy can run.
         patsys = str(getattr(value, "__module__", "")).startswith("patsy")
         if usable and not (name in FUNCTIONS and (name in _RESERVED or patsys)):
-            self.captured.live[name] = value
+            if self._is_table(ast.Name(name)):
+                raise FormulaError(f"{name!r} is a whole table. Name its columns in the formula.")
+            mutable = isinstance(value, dict | list | set | np.ndarray | pd.Series)
+            self.captured.live[name] = copy.copy(value) if mutable else value
         elif name in FUNCTIONS or (hasattr(builtins, name) and function):
             return
         elif function:
@@ -221,6 +250,19 @@ class Resolver:
             )
         inner = self._expression(node.args[0], to_text(node.args[0]))
         return Shift(text, inner, -int(steps) if kind == "lead" else int(steps), kind == "diff")
+
+
+def _is_caret_power(node: ast.AST) -> bool:
+    caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+    return caret and any(isinstance(part, ast.Constant) for part in ast.iter_child_nodes(node))
+
+
+def _bind_free_names(node: ast.Lambda, local: set[str]) -> None:
+    """Pass a lambda the term's names as defaults: evaluated code gives it no enclosing scope."""
+    names = {n.id for n in ast.walk(node.body) if isinstance(n, ast.Name)} - local
+    for name in sorted(names):
+        node.args.kwonlyargs.append(ast.arg(name))
+        node.args.kw_defaults.append(ast.Name(name, ast.Load()))
 
 
 def _categories_outermost(tree: ast.expr) -> ast.expr:

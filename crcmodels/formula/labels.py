@@ -97,7 +97,7 @@ class Labels:
         if self.levels.dtype.kind not in "OU" or self.levels.nlevels > 1:
             return []
         spellings = defaultdict(list)
-        for level in self.levels.tolist():
+        for level in self.take(self.codes >= 0).levels.tolist():
             spellings[str(level).strip().casefold()].append(level)
         alike = [listed(group) for group in spellings.values() if len(group) > 1]
         if not alike:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -31,7 +32,7 @@ def parse(formula: str, columns: Sequence[str] = ()) -> Specification:
     bar = parser.plain(bars[0], "the unit, after the bar") if bars else []
     if any(factor.kind == "literal" for term in bar for factor in term):
         raise parser.error(bars[0], "Only the unit and the effects may follow the bar.")
-    return parser.regressors(right, Specification(outcome[0], bar=tuple(bar)), columns)
+    return parser.regressors(right, Specification(outcome[0], bar=_without_c(bar)), columns)
 
 
 def parse_terms(text: str) -> tuple[Term, ...]:
@@ -174,6 +175,16 @@ class _Parser:
             endog=_by_degree(endog),
             instruments=_by_degree(instruments),
         )
+
+
+def _without_c(terms: Sequence[Term]) -> tuple[Term, ...]:
+    """Read ``C(state)`` after the bar as ``state``: everything there is a label."""
+
+    def bare(factor: Factor) -> Factor:
+        match = re.fullmatch(r"C\((?:([^\W\d]\w*)|`([^`]*)`)\)", factor.text)
+        return Factor(match[1] or match[2]) if match and factor.kind == "python" else factor
+
+    return tuple(dict.fromkeys(tuple(map(bare, term)) for term in terms))
 
 
 def _depths(part: Sequence[Token]) -> list[int]:

@@ -12,15 +12,16 @@ import pandas as pd
 from crcmodels._messages import Note, counted, listed, suggestion
 from crcmodels.exceptions import CRCError, DataError, OptionError, PredictionWarning
 from crcmodels.formula import columns
-from crcmodels.formula.code import compares
+from crcmodels.formula.code import has_steps
 from crcmodels.formula.design import Block, Design, Encoding
 from crcmodels.formula.encode import encode_blocks
-from crcmodels.formula.evaluate import Evaluator, check_finite
+from crcmodels.formula.evaluate import Evaluator, Value, check_finite
 from crcmodels.formula.labels import Labels
 from crcmodels.formula.recipe import Recipe
 from crcmodels.formula.source import Source
 from crcmodels.formula.terms import Term, factors_of, term_name
-from crcmodels.numerics.types import Floats, Ints
+from crcmodels.numerics.orthogonal import Basis
+from crcmodels.numerics.types import Bools, Floats, Ints
 
 _ROLES = ("exog", "varying", "endog", "derived", "instruments")
 
@@ -73,6 +74,24 @@ class NewData:
         full[:, np.flatnonzero(usable)[known]] = block.values[:, known]
         return Block(block.names, full)
 
+    def inestimable(self, design: Design) -> Bools:
+        """Flag, and warn of, rows that break a collinearity of `design`, as an empty level does."""
+        sample = Block.stacked(design.exog, design.varying, design.endog, design.derived)
+        basis = Basis.of(sample.values, design.intercept)
+        new = self.variables().select(sample.names).values
+        kept = np.vstack([np.ones((int(design.intercept), new.shape[1])), new[basis.kept]])
+        left_out = sample.values[~basis.kept]
+        implied = (left_out @ basis.variables.T / design.nobs) @ (basis.to_params.T @ kept)
+        tolerance = 1e-5 * left_out.std(axis=1) + 1e-9 * np.abs(left_out).max(axis=1)
+        flags = np.logical_or.reduce(np.abs(new[~basis.kept] - implied) > tolerance[:, None])
+        if flags.any():
+            text = (
+                f"The prediction is NaN in {counted(int(flags.sum()), 'row')} that would need the "
+                f"coefficient of {listed(sample.flagged(~basis.kept))}, which the fit dropped."
+            )
+            self.notes.append(Note(text, PredictionWarning))
+        return flags
+
     def codes(self, term: Term, levels: pd.Index) -> Ints:
         """Return each row's position in the fitted `levels` of a unit, period or effect."""
         return self._positions(self.recipe.labels(term, self.evaluator), levels)
@@ -106,18 +125,25 @@ def derivative(recipe: Recipe, design: Design, column: str) -> Block:
     """
     expressions = [recipe.expressions[f] for f in factors_of(*recipe.spec.regressors)]
     used = sorted({name for expression in expressions for name in expression.columns()})
-    if column not in used:
+    if not isinstance(column, str) or column not in used:
         raise OptionError(
             f"No regressor uses a column {column!r}.{suggestion(column, used)} "
             f"They use {listed(used)}."
         )
     users = [expression for expression in expressions if column in expression.columns()]
     for expression in users:
-        if expression.text in design.encoding.levels or compares(expression.code):
+        if expression.text in design.encoding.levels or has_steps(expression.code):
             raise OptionError(
                 f"{expression.text!r} moves in steps, so it has no derivative with respect to "
                 f"{column!r}. Read the effect of each step from its coefficient."
             )
+    if sample_terms := [
+        text for text in depends_on_sample(recipe, design) if any(e.text == text for e in users)
+    ]:
+        raise OptionError(
+            f"{sample_terms[0]!r} depends on other rows, so its derivative cannot be taken row by "
+            "row. Write it with center() or scale(), which remember the sample's mean and spread."
+        )
     values = columns.numbers(recipe.source.column(column), column)
     spread = float(values[design.rows].std()) or 1.0
     shifted = any(expression.shifts for expression in users)
@@ -142,11 +168,45 @@ def derivative(recipe: Recipe, design: Design, column: str) -> Block:
 
 
 def _at(recipe: Recipe, design: Design, changed: Mapping[str, Any]) -> Block:
+    """Return the regressors on the sample, with some columns changed."""
+    rows, positions = np.unique(design.rows, return_inverse=True)
     source = recipe.source.with_columns(changed)
-    return NewData.of(recipe, design.encoding, source).variables(rows=design.rows)
+    block = NewData.of(recipe, design.encoding, source).variables(rows=rows)
+    return Block(block.names, block.values[:, positions])
+
+
+def depends_on_sample(recipe: Recipe, design: Design) -> list[str]:
+    """Name the factors, such as ``I(x - x.mean())``, whose value in a row depends on others."""
+    evaluator, rows = recipe.evaluator(None, design.encoding), np.sort(design.rows)
+    half, found = len(rows) // 2 + 1, []
+    for factor in factors_of(*recipe.spec.regressors):
+        expression = recipe.expressions[factor]
+        if expression.code == "_0":
+            continue
+        try:
+            whole, part = (_cells(evaluator.value(expression, at)) for at in (rows, rows[:half]))
+            same = whole.shape[0] == part.shape[0] and np.allclose(whole[:, :half], part, 1e-12, 0)
+        except CRCError:
+            same = False
+        found += [] if same else [expression.text]
+    return found
+
+
+def _cells(value: Value) -> Floats:
+    if value.labels is None:
+        return np.atleast_2d(value.columns)
+    return (
+        pd.util.hash_array(value.labels.levels.map(str).to_numpy(object))[None, value.labels.codes]
+        / 1
+    )
 
 
 def linear_combination(variables: Block, names: Sequence[str], params: Floats) -> Floats:
     """Return the sum of `params` times the named variables. `params` may differ by row."""
+    if absent := [name for name in names if name not in variables.names]:
+        raise DataError(
+            f"The new data do not make the column {absent[0]!r}. Write categories as C(name), "
+            "which remembers the levels of the fit."
+        )
     by_row = params if params.ndim == 2 else params[:, None]
     return (variables.select(names).values * by_row).sum(axis=0)

@@ -65,20 +65,18 @@ class Recipe:
                 "both after the bar, or give the data a (unit, period) index."
             )
         unit, period = self.labels(self.unit, evaluator), self.labels(self.period, evaluator)
-        return Calendar(unit, period, "lag, lead or diff")
+        # New data keep the gaps of the model's own calendar.
+        own = (
+            period
+            if evaluator.source is self.source
+            else self.labels(self.period, self.evaluator())
+        )
+        return Calendar(unit, period, own.take(own.codes >= 0).levels, "lag, lead or diff")
 
     def labels(self, term: Term, evaluator: Evaluator) -> Labels:
         """Code a term after the bar on all rows."""
         parts = [Labels.of(evaluator.series(self.expressions[f]), f.text) for f in term]
         return Labels.crossed(parts)
-
-    def aligned(self, value: Any, role: str) -> pd.Series:
-        """Match weights, clusters or the like to the rows."""
-        unit = None
-        if self.unit is not None and len(self.unit) == 1 and isinstance(value, pd.Series):
-            (factor,) = self.unit
-            unit = self.evaluator().series(self.expressions[factor]).rename(factor.text)
-        return self.source.aligned(value, role, unit)
 
     def slim(self) -> Recipe:
         """Return a recipe that holds only the columns that it uses."""
@@ -121,11 +119,17 @@ def prepare(
     period_named = period_term is not None
 
     index_levels: dict[str, int] = {}
-    if source.index.nlevels == 2 and (panel or any(e.shifts for e in expressions.values())):
+    shifts = any(expression.shifts for expression in expressions.values())
+    if source.index.nlevels == 2 and (panel or shifts):
         first, second = (str(name or f"level_{j}") for j, name in enumerate(source.index.names))
         if unit_term is None:
             first, second = (second, first) if period_term == (Factor(first),) else (first, second)
             unit_term = (Factor(first),)
+        if period_term is None and unit_term == (Factor(second),) and shifts and unit is None:
+            raise FormulaError(
+                f"lag, lead and diff cannot tell the unit from the period: {second!r} comes first "
+                "after the bar, as a unit does, but second in the index. Pass unit= and time=."
+            )
         if period_term is None:
             period_term = (Factor(first if unit_term == (Factor(second),) else second),)
         names = [str(name or f"level_{j}") for j, name in enumerate(source.index.names)]
@@ -154,7 +158,7 @@ def prepare(
         notes=tuple(notes),
     )
     return (
-        recipe if weights is None else replace(recipe, weights=recipe.aligned(weights, "weights"))
+        recipe if weights is None else replace(recipe, weights=source.aligned(weights, "weights"))
     )
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,6 @@ import pandas as pd
 
 from crcmodels._messages import listed, suggestion
 from crcmodels.exceptions import FormulaError, OptionError
-from crcmodels.formula import backend
 from crcmodels.numerics.types import Floats
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -29,7 +30,11 @@ def restrictions(spec: Any, value: Any, names: Sequence[str]) -> tuple[Floats, F
         if value is not None:
             raise OptionError("Write the value in the restriction, as in 'a + b = 1'.")
         return _from_text(spec, names)
-    if isinstance(spec, pd.DataFrame) and set(spec.columns) <= set(names):
+    if isinstance(spec, pd.Series):
+        spec = spec.to_frame().T
+    if isinstance(spec, pd.DataFrame) and not isinstance(spec.columns, pd.RangeIndex):
+        if unknown := [label for label in spec.columns if label not in names]:
+            raise _unknown(str(unknown[0]), names)
         spec = spec.reindex(columns=list(names), fill_value=0)
     try:
         matrix = np.atleast_2d(np.asarray(spec, dtype=float)) @ np.eye(len(names))
@@ -57,25 +62,61 @@ def describe(matrix: Floats, values: Floats, names: Sequence[str]) -> list[str]:
 
 def _from_text(text: str, names: Sequence[str]) -> tuple[Floats, Floats]:
     """Swap the names for plain ones first: they may hold brackets, quotes and operators."""
-    spellings = {f"`{name}`": j for j, name in enumerate(names)}
-    spellings |= {name: j for j, name in enumerate(names) if not re.fullmatch(_NUMBER, name)}
-    longest_first = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
-    known = re.compile(rf"(?<![\w.])(?:{longest_first})(?![\w.:(\[])")
-    if unknown := re.search(r"[^\W\d][^\s=+*/,-]*", re.sub(_NUMBER, "0", known.sub(" ", text))):
-        word = text[text.find(unknown[0].split("0")[0]) :].split()[0].split("=")[0]
-        raise FormulaError(
-            f"{word!r} in the restriction is not a coefficient.{suggestion(word, names)} "
-            f"The coefficients are {listed(names, most=12)}."
-        )
-    plain = known.sub(lambda match: f" v{spellings[match[0]]} ", text)
-    plain = re.sub(rf"(?<!\w){_NUMBER}", lambda m: np.format_float_positional(float(m[0])), plain)
+    order = sorted(range(len(names)), key=lambda j: -len(names[j]))
+    spellings = "|".join(f"(?P<v{j}>{_spellings(names[j])})" for j in order)
+    known = re.compile(rf"(?<![\w.])(?:{spellings})(?![\w.:(\[])")
+    masked = re.sub(rf"(?<!\w){_NUMBER}(?!\w)", " ", known.sub(" ", text))
+    if unknown := re.search(r"\w[^\s=+*/,-]*", masked):
+        raise _unknown(unknown[0], names)
+    plain = known.sub(lambda match: f" {match.lastgroup} ", text)
+    rows: list[Floats] = []
     try:
-        matrix, values = backend.constraints(plain, [f"v{j}" for j in range(len(names))])
-    except Exception:  # formulaic fails in many ways on malformed restrictions.
-        matrix = values = np.empty((0, len(names)))
-    if not len(matrix) or not matrix.any(axis=1).all():
+        for restriction in plain.split(","):
+            sides = [
+                _affine(ast.parse(s.strip(), mode="eval").body, len(names))
+                for s in re.split("==?", restriction)
+            ]
+            rows += [left - right for left, right in pairwise(sides)] or sides
+    except (SyntaxError, ValueError):
+        rows = []
+    if not rows or not all(row[:-1].any() and np.isfinite(row).all() for row in rows):
         raise FormulaError(
             f"{text!r} is not a linear restriction on the coefficients. Write it as in "
             "'a + 2 * b = 1', and separate several by commas."
         )
-    return matrix, values
+    return np.array(rows)[:, :-1], -np.array(rows)[:, -1]
+
+
+def _spellings(name: str) -> str:
+    """Match a name in backticks or bare, and a term's code with any spacing and either quote."""
+    if re.fullmatch(_NUMBER, name):
+        return re.escape(f"`{name}`")
+    pieces = re.findall(r"\w+|\S", name) if "(" in name else [name]
+    bare = r"\s*".join("['\"]" if piece in "'\"" else re.escape(piece) for piece in pieces)
+    return f"`{re.escape(name)}`|{bare}"
+
+
+def _affine(node: ast.expr, size: int) -> Floats:
+    """Return the weight of each coefficient in an expression, and then its constant."""
+    if isinstance(node, ast.Name):
+        return 1.0 * (np.arange(size + 1) == int(node.id[1:]))
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+        return np.append(np.zeros(size), node.value)
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+        return _affine(node.operand, size) * (-1 if isinstance(node.op, ast.USub) else 1)
+    if isinstance(node, ast.BinOp):
+        left, right = _affine(node.left, size), _affine(node.right, size)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            return left + right if isinstance(node.op, ast.Add) else left - right
+        if isinstance(node.op, ast.Mult) and not left[:-1].any():
+            return left[-1] * right
+        if isinstance(node.op, ast.Mult | ast.Div) and not right[:-1].any():
+            return left * right[-1] if isinstance(node.op, ast.Mult) else left / right[-1]
+    raise ValueError("The expression is not linear.")
+
+
+def _unknown(word: str, names: Sequence[str]) -> FormulaError:
+    return FormulaError(
+        f"{word!r} in the restriction is not a coefficient.{suggestion(word, names)} "
+        f"The coefficients are {listed(names, most=12)}."
+    )

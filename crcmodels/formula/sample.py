@@ -42,20 +42,27 @@ def build_design(recipe: Recipe, also: Mapping[str, Bools] | None = None) -> Des
             absent["zero weight"] = weights == 0
     absent = {name: flags for name, flags in {**absent, **(also or {})}.items() if flags.any()}
 
-    order = _panel_order([labels[term] for term in (recipe.unit, recipe.period) if term])
-    rows, values = _evaluate(recipe, evaluator, factors, order, absent)
-    positions = np.arange(len(recipe.source)) if isinstance(rows, slice) else rows
-    labels = {term: coded.take(rows) for term, coded in labels.items()}
+    complete, values = _evaluate(recipe, evaluator, factors, absent)
+    positions = np.flatnonzero(complete)
     categories = [value.labels for value in values.values() if value.labels is not None]
     blocks, notes = encode_blocks(spec, values, len(positions))
-    notes += [note for coded in (*labels.values(), *categories) for note in coded.lookalikes()]
+    blocks["outcome"] = _outcome(spec.outcome, values)
+    # A stray label can cost its own row a lag, so all rows are searched.
+    for coded in (*labels.values(), *categories):
+        notes += coded.lookalikes()
+
+    keys = [labels[term] for term in (recipe.unit, recipe.period) if term]
+    if (order := _panel_order(keys, positions if absent else slice(None))) is not None:
+        positions = positions[order]
+        blocks = {role: Block(b.names, b.values.take(order, axis=1)) for role, b in blocks.items()}
+    rows = positions if absent or order is not None else slice(None)
+    labels = {term: coded.take(rows) for term, coded in labels.items()}
     if absent:
         dropped = len(recipe.source) - len(positions)
         text = f"Dropped {dropped:,} of {len(recipe.source):,} rows with missing values"
         notes.insert(0, Note(f"{text}: {_tally(absent)}.", MissingValueWarning))
 
     design = Design(
-        outcome=_outcome(spec.outcome, values),
         **blocks,  # type: ignore[arg-type]
         intercept=spec.intercept,
         rows=positions,
@@ -71,38 +78,32 @@ def build_design(recipe: Recipe, also: Mapping[str, Bools] | None = None) -> Des
     return design
 
 
-def _panel_order(keys: Sequence[Labels]) -> Ints | None:
-    """Return the order that sorts the rows by unit and period, or None if they are sorted."""
+def _panel_order(keys: Sequence[Labels], rows: Ints | slice) -> Ints | None:
+    """Return the order that sorts `rows` by unit and period, or None if they are sorted."""
     if not keys:
         return None
-    key = keys[0].codes
+    key = keys[0].codes[rows]
     if len(keys) == 2:
         key = key.astype(np.int64) * (keys[1].size + 1)
-        key += keys[1].codes
+        key += keys[1].codes[rows]
     return None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
 
 
 def _evaluate(
-    recipe: Recipe,
-    evaluator: Evaluator,
-    factors: Sequence[Factor],
-    order: Ints | None,
-    absent: dict[str, Bools],
-) -> tuple[Ints | slice, dict[Factor, Value]]:
+    recipe: Recipe, evaluator: Evaluator, factors: Sequence[Factor], absent: dict[str, Bools]
+) -> tuple[Bools, dict[Factor, Value]]:
     """Evaluate the factors on the complete rows, adding to `absent` where a term is undefined.
 
     A term such as the log of a negative number loses further rows. Then all are evaluated again,
     because a transform such as ``center`` must learn from the final sample.
     """
-    size = len(recipe.source)
+    size, lost = len(recipe.source), set[Factor]()
     while True:
-        rows: Ints | slice = slice(None) if order is None else order
         complete = ~reduce(np.logical_or, absent.values(), np.zeros(size, dtype=bool))
         if not complete.any():
             cause = f"every row misses a value ({_tally(absent)})" if size else "the data are empty"
             raise DataError(f"No rows are left: {cause}. Check those variables and any filter.")
-        if absent:
-            rows = np.flatnonzero(complete) if order is None else order[complete[order]]
+        rows: Ints | slice = np.flatnonzero(complete) if absent else slice(None)
         values, settled = {}, True
         for factor in factors:
             value = values[factor] = evaluator.value(recipe.expressions[factor], rows)
@@ -110,12 +111,19 @@ def _evaluate(
                 continue
             for column in value.columns:
                 check_finite(column, factor.text)
-            if np.any(undefined := value.undefined()):
-                flags = absent[factor.text] = absent.get(factor.text, np.zeros(size, bool)).copy()
-                flags[rows] |= undefined
-                settled = False
+            if not np.any(undefined := value.undefined()):
+                continue
+            if factor in lost:
+                raise FormulaError(
+                    f"{factor.text!r} loses further rows each time rows are dropped, so it depends "
+                    "on other rows. Use lag, lead or diff, or compute the column first."
+                )
+            flags = absent[factor.text] = absent.get(factor.text, np.zeros(size, bool)).copy()
+            flags[rows] |= undefined
+            lost.add(factor)
+            settled = False
         if settled:
-            return rows, values
+            return complete, values
 
 
 def _tally(absent: Mapping[str, Bools]) -> str:

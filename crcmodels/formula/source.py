@@ -21,8 +21,10 @@ class Source:
     frame do not reach it.
     """
 
-    def __init__(self, frame: Any, index: pd.Index, columns: Mapping[str, pd.Series]) -> None:
-        self._frame, self.index, self._columns = frame, index, dict(columns)
+    def __init__(self, frame: Any, index: pd.Index | int, columns: Mapping[str, pd.Series]) -> None:
+        self._frame, self._columns = frame, dict(columns)
+        # Data without an index of their own give their number of rows.
+        self._rows, self.index = index, pd.RangeIndex(index) if isinstance(index, int) else index
         self._labels = {} if frame is None else {str(label): label for label in frame.columns}
 
     @classmethod
@@ -42,9 +44,9 @@ class Source:
         if not isinstance(frame, nw.DataFrame):
             raise DataError(
                 f"data must be a pandas or polars DataFrame, not {type(data).__name__}. "
-                "Collect a lazy frame first, and pass arrays to the model's constructor."
+                "Collect a lazy frame first, and put arrays in a frame under the model's names."
             )
-        return cls(frame.clone(), pd.RangeIndex(len(frame)), {})
+        return cls(frame.clone(), len(frame), {})
 
     def __len__(self) -> int:
         return len(self.index)
@@ -114,17 +116,17 @@ class Source:
 
     def with_columns(self, columns: Mapping[str, pd.Series]) -> Source:
         """Return a source with these columns added or replaced."""
-        return Source(self._frame, self.index, {**self._columns, **columns})
+        return Source(self._frame, self._rows, {**self._columns, **columns})
 
     def only(self, names: Iterable[str]) -> Source:
         """Return a source that holds nothing but these columns."""
-        return Source(None, self.index, {name: self.column(name).copy() for name in names})
+        return Source(None, self._rows, {name: self.column(name).copy() for name in names})
 
-    def aligned(self, value: Any, role: str, unit: pd.Series | None = None) -> pd.Series:
+    def aligned(self, value: Any, role: str) -> pd.Series:
         """Match a column's name, an array or a Series to the rows.
 
-        An array is matched by position and a Series by label: by `unit` if its index is named
-        after that. The result is named, after `role` if need be.
+        An array is matched by position and a Series by label: by a column, such as the unit, if
+        its index is named after one. The result is named, after `role` if need be.
         """
         if isinstance(value, str):
             return self.column(value).rename(value)
@@ -132,7 +134,7 @@ class Source:
             value = value.iloc[:, 0]
         name = getattr(value, "name", None)
         if isinstance(value, pd.Series):
-            series = self._by_label(value, role, unit)
+            series = self._by_label(value, role)
         else:
             series = as_series(value, role)
         if len(series) != len(self):
@@ -142,11 +144,19 @@ class Source:
             )
         return series.rename(name if isinstance(name, str) and name else role)
 
-    def _by_label(self, series: pd.Series, role: str, unit: pd.Series | None) -> pd.Series:
+    def _by_label(self, series: pd.Series, role: str) -> pd.Series:
         labels = series.index
-        if unit is not None and labels.name == unit.name and labels.is_unique:
-            positions = labels.get_indexer(pd.Index(unit))
+        if isinstance(labels.name, str) and labels.name in self and labels.is_unique:
+            positions = labels.get_indexer(pd.Index(self.column(labels.name)))
         elif labels.equals(self.index):
+            return _by_position(series).copy()
+        elif isinstance(self._rows, int):
+            if labels.nlevels == 1 and len(labels) == len(self) and self.index.isin(labels).all():
+                raise DataError(
+                    f"{role} is a Series in another order than its index, and the data have no "
+                    "index to match it by. Pass its .to_numpy() to match by position, or its "
+                    ".sort_index() to match by label."
+                )
             return _by_position(series).copy()
         elif labels.is_unique and self.index.is_unique and labels.nlevels == self.index.nlevels:
             positions = labels.get_indexer(self.index)
@@ -169,6 +179,8 @@ def as_series(value: Any, role: str) -> pd.Series:
         native = nw.from_native(value, series_only=True, pass_through=True)
         if isinstance(native, nw.Series):
             return _from_narwhals(native)
+    if isinstance(value, pd.MultiIndex):
+        value = value.to_frame()
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(value, copy=True)
     if isinstance(value, np.ma.MaskedArray):
@@ -202,7 +214,9 @@ def _from_narwhals(column: Any) -> pd.Series:
     present = column.drop_nulls()
     native = column.dtype.is_integer() or column.dtype.is_float() or column.dtype == nw.Boolean
     series = pd.Series(present.to_numpy() if native else present.to_list(), copy=True)
-    if column.dtype == nw.Enum:
+    if column.dtype == nw.Date:
+        series = pd.to_datetime(series)
+    elif column.dtype == nw.Enum:
         series = series.astype(pd.CategoricalDtype(column.cat.get_categories().to_list(), True))
     elif column.dtype == nw.Categorical:
         series = series.astype("category")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ def unit_traits(
         evaluator = recipe.evaluator(Source.of(data), design.encoding)
         source = evaluator.source
         codes = recipe.labels(recipe.unit, evaluator).positions_in(unit.levels)
-    source, terms = _terms(replace(recipe, source=source), traits)
+    source, terms = _terms(source, traits)
     if not (codes >= 0).any():
         raise DataError(f"data= has none of the units of the fit. Check its {unit.name!r} column.")
 
@@ -61,16 +60,16 @@ def unit_traits(
     return Block((INTERCEPT, *own.exog.names), np.vstack([np.ones(unit.size), means])), notes
 
 
-def _terms(recipe: Recipe, traits: Any) -> tuple[Source, tuple[Term, ...]]:
+def _terms(source: Source, traits: Any) -> tuple[Source, tuple[Term, ...]]:
     if isinstance(traits, pd.Series):
         traits = traits.to_frame("trait" if traits.name is None else traits.name)
     if isinstance(traits, pd.DataFrame):
-        given = {str(name): recipe.aligned(traits[name], str(name)) for name in traits}
-        return recipe.source.with_columns(given), tuple((Factor(name),) for name in given)
+        given = {str(name): source.aligned(traits[name], str(name)) for name in traits}
+        return source.with_columns(given), tuple((Factor(name),) for name in given)
     texts = [traits] if isinstance(traits, str) else traits
     if not (isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts)):
         raise OptionError(
             "traits must be terms such as 'size + C(region)', a list of them, or a Series or frame."
         )
-    parsed = [((Factor(text),),) if text in recipe.source else parse_terms(text) for text in texts]
-    return recipe.source, tuple(dict.fromkeys(term for terms in parsed for term in terms))
+    parsed = [((Factor(text),),) if text in source else parse_terms(text) for text in texts]
+    return source, tuple(dict.fromkeys(term for terms in parsed for term in terms))

@@ -48,14 +48,15 @@ class Model:
     _names: tuple[str, ...] | None = None
 
     @classmethod
-    def _parsed(cls, formula: str, data: Any) -> tuple[Self, Specification, Source]:
-        """Start a model from a formula. `_bind` finishes it."""
+    def _parsed(cls, formula: str, data: Any, *taken: Any) -> tuple[Self, Specification, Source]:
+        """Start a model from a formula. `_bind` finishes it. ``.`` skips the columns `taken`."""
         if not isinstance(formula, str):
             parse(formula)  # Its error explains swapped arguments better than the data's would.
         source = Source.of(data)
         model = cls.__new__(cls)
         model.formula = formula
-        return model, parse(formula, source.column_names), source
+        names = {option for option in taken if isinstance(option, str)}
+        return model, parse(formula, [c for c in source.column_names if c not in names]), source
 
     def _bind(
         self,
@@ -105,10 +106,19 @@ class Model:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(restore(state))
 
+    def __copy__(self) -> Self:
+        model = type(self).__new__(type(self))
+        model.__dict__.update(self.__dict__)
+        return model
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # A model never changes, and a copy made as a pickle is would lose the unused columns.
+        return self.__copy__()
+
     def _reporting(self, names: Sequence[str]) -> Self:
         """Return the copy of this model that results with these coefficients hold."""
-        model = type(self).__new__(type(self))
-        model.__dict__.update(self.__dict__, _names=tuple(names))
+        model = self.__copy__()
+        model._names = tuple(names)
         return model
 
     def _sample(self, clusters: Any, extras: Sequence[pd.Series] = ()) -> Design:
@@ -142,15 +152,18 @@ class Model:
         else:
             parts = list(np.asarray(value).T) if np.ndim(value) == 2 else [value]
         roles = [role] if len(parts) == 1 else [f"{role}.{j}" for j in range(len(parts))]
-        return [self._recipe.aligned(part, name) for part, name in zip(parts, roles, strict=True)]
+        return [
+            self._recipe.source.aligned(part, name) for part, name in zip(parts, roles, strict=True)
+        ]
 
     def _aligned_clusters(self, clusters: Any) -> pd.Series:
         if isinstance(clusters, list | tuple) and len(clusters) == 1:
             clusters = clusters[0]
         names = isinstance(clusters, list | tuple) and len(clusters) == 2
-        if names or getattr(clusters, "shape", ())[1:] > (1,):
+        wide = getattr(clusters, "shape", ())[1:] > (1,) or isinstance(clusters, pd.MultiIndex)
+        if names or wide:
             raise OptionError("Clustering in more than one way is not available. Pass one column.")
-        return self._recipe.aligned(clusters, "clusters")
+        return self._recipe.source.aligned(clusters, "clusters")
 
 
 def check_clusters(labels: Labels | None, plan: Plan) -> None:

@@ -10,11 +10,16 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import Note, announce
+from crcmodels._messages import Note, announce, listed
 from crcmodels._options import lazy, one_of, public
-from crcmodels.exceptions import OptionError
+from crcmodels.exceptions import (
+    CollinearityWarning,
+    IdentificationError,
+    OptionError,
+    PredictionWarning,
+)
 from crcmodels.formula.design import Design
-from crcmodels.formula.reapply import NewData
+from crcmodels.formula.reapply import NewData, depends_on_sample
 from crcmodels.formula.restrictions import describe, restrictions
 from crcmodels.formula.source import Source
 from crcmodels.inference.contract import Estimator
@@ -66,7 +71,7 @@ class Results(Reportable, Displayed):
         """Return a tidy table of `params`, with intervals at `level`."""
         names, inference = self.model.exog_names, self._inference
         numbers = inference.params[: len(names)], inference.std_errors[: len(names)]
-        return tidy(pd.Index(names), *numbers, self._plan.df, confidence_level(None, level, None))
+        return tidy(pd.Index(names), *numbers, self._plan.df, confidence_level(level, None, None))
 
     @property
     def params(self) -> pd.Series:
@@ -120,8 +125,8 @@ class Results(Reportable, Displayed):
 
     @property
     def df_resid(self) -> int:
-        """The number of clusters less one."""
-        return self.n_clusters - 1
+        """The number of clusters that have any weight, less one."""
+        return self._plan.informative - 1
 
     @property
     def resids(self) -> pd.Series:
@@ -252,6 +257,14 @@ class Results(Reportable, Displayed):
         source = Source.of(data)
         new = NewData.of(self.model._recipe, self._design.encoding, source)
         values = self._predict(new)
+        if any(note.category is CollinearityWarning for note in self._design.notes):
+            values[new.inestimable(self.model._design)] = np.nan
+        if terms := depends_on_sample(self.model._recipe, self.model._design):
+            text = (
+                f"{listed(terms)} depends on other rows, and is computed afresh from the new data. "
+                "Write it with center(), scale(), bs() or C(), which remember the sample."
+            )
+            new.notes.append(Note(text, PredictionWarning))
         announce(dict.fromkeys(new.notes))
         return pd.Series(values, index=source.index, name="predictions")
 
@@ -278,7 +291,10 @@ class Results(Reportable, Displayed):
         self, estimator: Estimator, index: pd.Index, notes: Iterable[Note] = ()
     ) -> pd.DataFrame:
         """Return a tidy table of further estimates, with the covariance that the fit used."""
-        inference = infer(estimator, self._plan)
+        try:
+            inference = infer(estimator, self._plan)
+        except np.linalg.LinAlgError as error:
+            raise IdentificationError(str(error)) from None
         announce([*notes, *inference.failures(list(index))])
         return tidy(index, inference.params, inference.std_errors, self._plan.df)
 

@@ -44,10 +44,16 @@ def column_of(results: Any, level: float) -> Column:
     """Read any supported results."""
     if isinstance(results, Reportable):
         return results._column(level)
-    if all(hasattr(results, name) for name in ("params", "std_errors", "tstats", "model")):
-        return _from_linearmodels(results, level)
-    if all(hasattr(results, name) for name in ("params", "bse", "tvalues", "model")):
-        return _from_statsmodels(results, level)
+    try:
+        if all(hasattr(results, name) for name in ("params", "std_errors", "tstats", "model")):
+            return _from_linearmodels(results, level)
+        if all(hasattr(results, name) for name in ("params", "bse", "tvalues", "model")):
+            return _from_statsmodels(results, level)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise OptionError(
+            f"compare cannot read this {type(results).__name__}. It takes models with one "
+            "equation, whose data have not been removed."
+        ) from error
     hint = " Call its fit() first." if hasattr(results, "fit") else ""
     raise OptionError(
         "compare takes fitted results of crcmodels, linearmodels or statsmodels, "
@@ -64,17 +70,18 @@ def _tidy(names: Any, *columns: Any) -> pd.DataFrame:
 
 
 def _from_statsmodels(results: Any, level: float) -> Column:
-    if np.ndim(results.params) != 1:
-        raise OptionError("compare takes models with one equation, but these results have several.")
-    model = results.model
-    names = results.params.index if isinstance(results.params, pd.Series) else model.exog_names
+    model, params = results.model, results.params
+    if np.ndim(params) != 1:
+        raise ValueError("The results have several equations.")
+    names = list(params.index if isinstance(params, pd.Series) else model.data.param_names)
+    names += [f"parameter {j}" for j in range(len(names), len(params))]
     numbers = results.params, results.bse, results.tvalues, results.pvalues
     covariance = str(getattr(results, "cov_type", ""))
     return Column(
         estimator=type(model).__name__,
         outcome=str(model.endog_names),
         table=_tidy(names, *numbers, results.conf_int(alpha=1 - level)),
-        nobs=int(results.nobs),
+        nobs=int(results.nobs if hasattr(results, "nobs") else len(model.endog)),
         covariance={"nonrobust": "unadjusted", "cluster": "clustered"}.get(covariance, covariance),
     )
 

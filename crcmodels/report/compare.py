@@ -76,9 +76,13 @@ def compare(
     -------
     Comparison
     """
+    for name, option in {"rename": rename, "groups": groups, "rows": rows}.items():
+        if not isinstance(option, Mapping | None):
+            raise OptionError(f"{name} must be a dict, not {option!r}.")
+    caption, label = (None if text is None else str(text) for text in (caption, label))
     one_of("precision", precision, _PRECISION_NOTES)
     level, digits = number("level", level, 0, 1, above=True), whole_number("digits", digits, 0)
-    cuts = (0.1, 0.05, 0.01) if stars is True else _several(stars or None)
+    cuts = (0.1, 0.05, 0.01) if stars is True else _several(None if stars is False else stars)
     cuts = sorted((number("stars", cut, 0, 1, above=True) for cut in cuts), reverse=True)
     titles, fits, spans = _flatten(results, groups)
     columns = [column_of(fit, level) for fit in fits]
@@ -98,14 +102,14 @@ def compare(
 
     foot = _statistics(columns, stats, labels)
     for name, values in (rows or {}).items():
-        if isinstance(values, str) or len(values) != len(columns):
+        if len(_several(values)) != len(columns):
             raise OptionError(f"The row {name!r} needs a list of {len(columns)} values.")
-        foot.append([str(name), *map(str, values)])
+        foot.append([str(name), *map(str, _several(values))])
     remarks = [_PRECISION_NOTES[precision].format(level=100 * level)]
     if cuts:
         remarks.append(", ".join(f"{'*' * j} p < {cut:g}" for j, cut in enumerate(cuts, 1)) + ".")
     grid = Grid(["", *titles], [section for section in (body, foot) if section], spans)
-    return Comparison(grid, tables, shown, caption, label, [*remarks, *_several(notes)])
+    return Comparison(grid, tables, shown, caption, label, [*remarks, *map(str, _several(notes))])
 
 
 def _several(value: Any) -> list[Any]:

@@ -119,3 +119,31 @@ def test_lags_are_taken_before_rows_are_dropped(data):
 def test_a_shift_needs_the_unit_and_the_period(data):
     with pytest.raises(FormulaError, match="unit= and time="):
         TSLS.from_formula("y ~ lag(x)", data)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ I(year^2)", "exclusive or"),
+        ("y ~ x + x^2", r"I\(x\*\*2\)"),
+        ("y ~ I(x.diff())", "Use lag, lead or diff"),
+        ("y ~ lag(x) | year", "cannot tell the unit from the period"),
+    ],
+)
+def test_spellings_that_would_fit_another_model_are_refused(data, formula, message):
+    with pytest.raises(FormulaError, match=message):
+        TSLS.from_formula(formula, data.set_index(["unit", "year"]))
+
+
+def test_c_after_the_bar_is_the_column(data):
+    plain, wrapped = (
+        PCIV.from_formula(f"y ~ lag(w) + [x ~ z] | {bar}", data, unit="unit").fit()
+        for bar in ("unit + year", "C(unit) + C(year)")
+    )
+    assert_same(wrapped, plain)
+
+
+def test_a_dot_stands_for_the_columns_with_no_other_role(data):
+    columns = data[["y", "x", "z", "w", "v", "unit", "size"]]
+    model = TSLS.from_formula("y ~ . + [x ~ z]", columns, unit="unit", weights="size")
+    assert model.exog_names == ["Intercept", "w", "v", "x"]

@@ -51,8 +51,8 @@ def test_draws_and_intervals_equal_refits_on_resampled_clusters():
 
 
 def test_failed_replications_are_counted_and_never_averaged_as_zeros():
-    data = panel().assign(rare=lambda d: d.w * (d.unit == 0))
-    model = TSLS.from_formula("y ~ rare + [x ~ z] | unit", data)
+    data = panel().assign(rare=lambda d: d.w.where(d.unit == 0, d["size"]))
+    model = TSLS.from_formula("y ~ rare + [x ~ z] | unit + year", data)
     with pytest.warns(exceptions.InferenceWarning, match="of 40 replications.*'rare'"):
         results = model.fit("bootstrap", reps=40, seed=0)
     absent = sum(cluster_counts(results._plan, draw)[0] == 0 for draw in range(40))

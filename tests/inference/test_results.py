@@ -98,3 +98,20 @@ def test_pickles_hold_neither_the_namespace_nor_unused_columns():
     assert_allclose(restored.mechanisms("size", data=data), expected)
     with pytest.raises(exceptions.FormulaError, match="pickle"):
         restored.mechanisms("size")
+
+
+@pytest.mark.parametrize(
+    ("spec", "matrix", "values"),
+    [
+        ("x = -1", [[0, 1, 0, 0]], [-1]),
+        ("-x = 2.5e-1 * w", [[0, -1, -0.25, 0]], [0]),
+        ("x = w = 0", [[0, 1, 0, 0], [0, 0, 1, 0]], [0, 0]),
+        (["I(v**2)", "`w` == 1"], [[0, 0, 0, 1], [0, 0, 1, 0]], [0, 1]),
+        ({"x": -1}, [[0, 1, 0, 0]], [-1]),
+        (pd.Series({"w": 1, "x": 2}), [[0, 2, 1, 0]], [0]),
+    ],
+)
+def test_spellings_of_restrictions(spec, matrix, values):
+    results = TSLS.from_formula("y ~ x + w + I(v**2)", panel()).fit()
+    test, expected = results.wald_test(spec), results.wald_test(matrix, values)
+    assert (test.stat, test.df) == pytest.approx((expected.stat, expected.df))

@@ -65,3 +65,62 @@ def test_a_perfect_fit_raises_no_numpy_warning(model, data):
         results = fit(model, data.assign(y=slope * data.w))
         assert results.params["w"] == pytest.approx(slope, abs=1e-9)
         assert "Estimate" in str(results.summary)
+
+
+@pytest.mark.filterwarnings("ignore::crcmodels.exceptions.MissingValueWarning")
+@pytest.mark.filterwarnings("ignore:The fit has no estimate for year 2000")
+def test_predict_takes_no_lag_across_a_period_that_the_new_data_lack(model, data):
+    formula = FORMULAS[model].replace("+ w +", "+ lag(w) +")
+    results = model.from_formula(formula, data, unit="unit", time="year").fit("analytic")
+    new = data[data.year != 2005]
+    expected = results.fitted_values.reindex(new.index).mask(new.year == 2006)
+    assert_allclose(results.predict(new), expected)
+
+
+@pytest.mark.parametrize("levels", ["['a', 'b', 'c', 'q']", "['q', 'a', 'b', 'c']"])
+def test_a_listed_level_that_the_sample_lacks_predicts_nan(model, data, levels):
+    with pytest.warns(exceptions.CollinearityWarning):
+        results = fit(model, data, FORMULAS[model].replace("kind", f"C(kind, levels={levels})"))
+    new = data.assign(kind=data.kind.mask(data.index == 1, "q"))
+    with pytest.warns(exceptions.PredictionWarning, match="1 row"):
+        assert_allclose(results.predict(new), results.fitted_values.mask(new.index == 1))
+
+
+def test_terms_that_depend_on_other_rows(data):
+    results = fit(ICRC, data, "y ~ [I(x - np.mean(x))] | unit + year")
+    with pytest.warns(exceptions.PredictionWarning, match="depends on other rows"):
+        results.predict(data.head(30))
+    with pytest.raises(exceptions.OptionError, match="center"):
+        results.average_effect("x")
+    with pytest.raises(exceptions.OptionError, match="steps"):
+        fit(ICRC, data, "y ~ [np.round(x)] | unit").average_effect("x")
+    centred = fit(ICRC, data, "y ~ [center(x)] | unit + year")
+    assert_allclose(centred.average_effect("x")["estimate"], centred.params["center(x)"])
+
+
+@pytest.mark.filterwarnings("ignore::crcmodels.exceptions.MissingValueWarning")
+def test_a_lookalike_label_is_shown_even_if_a_lag_drops_its_row(data):
+    data["unit"] = data.unit.astype(str).mask(data.index == 5, "0 ")
+    with pytest.warns(exceptions.LabelWarning):
+        fit(TSLS, data, "y ~ lag(w) | unit + year")
+
+
+@pytest.mark.parametrize("panel_model", [PCIV, ICRC, TSLS])
+def test_a_slope_that_one_cluster_identifies(data, panel_model):
+    data["w"] = (data.unit == 0) & (data.year > 2006)
+    with pytest.warns(exceptions.InferenceWarning, match="'w' comes almost all from one cluster"):
+        fit(panel_model, data)
+
+
+@pytest.mark.parametrize("panel_model", [PCIV, ICRC])
+def test_units_without_weight_do_not_count_as_clusters(data, panel_model):
+    with pytest.warns(exceptions.InferenceWarning, match="only 3 clusters in the average"):
+        results = fit(panel_model, data, "y ~ [x] | unit", weights=data.unit < 3)
+    assert_allclose(results.tidy(), fit(panel_model, data[data.unit < 3], "y ~ [x] | unit").tidy())
+    with pytest.raises(exceptions.DataError, match="single cluster in the average"):
+        fit(panel_model, data, weights=data.region == 0, clusters="region")
+
+
+def test_many_effects_without_clusters(data):
+    with pytest.warns(exceptions.InferenceWarning, match="50% of the degrees of freedom"):
+        fit(TSLS, data[data.year < 2002], "y ~ x | unit", "robust")
