@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._messages import Note, listed, quoted
-from crcmodels.exceptions import InferenceWarning
+from crcmodels.exceptions import DataError, InferenceWarning
 from crcmodels.inference.contract import Estimate, Estimator
 from crcmodels.inference.plan import Plan
 from crcmodels.inference.resampling import replicate
@@ -18,6 +18,7 @@ from crcmodels.numerics.types import Floats
 FEW_CLUSTERS = 10
 # The rule of thumb of Staiger and Stock (1997) for a weak first stage.
 WEAK_F = 10
+_LONE_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -78,18 +79,41 @@ def _deviations(draws: Floats, plan: Plan) -> Floats:
     counts = valid.sum(axis=0).astype(float)
     counts[counts < max(2, len(draws) / 2)] = np.nan
     centred = np.where(valid, draws - np.nansum(draws, axis=0) / counts, 0)
-    return (centred * np.sqrt(plan.scale / (counts - 1))).T
+    return (centred * np.sqrt(plan.cluster_scale / (counts - 1))).T
 
 
-def few_clusters(plan: Plan) -> list[Note]:
-    """Warn if there are too few clusters for any of the covariances to be trusted."""
-    if plan.cov_type in ("none", "unadjusted") or plan.n_clusters >= FEW_CLUSTERS:
+def few_clusters(plan: Plan, count: int | None = None) -> list[Note]:
+    """Warn if too few clusters enter the estimate (`count`, if not all) to trust any covariance."""
+    count = plan.informative if count is None else count
+    if plan.cov_type in ("none", "unadjusted") or count >= FEW_CLUSTERS:
         return []
+    which = "" if count == plan.n_clusters else f" in the average, of {plan.n_clusters:,}"
+    if count < 2:
+        raise DataError(
+            f"There is a single cluster{which}, and standard errors need several. Cluster more "
+            "finely, average over more units, or pass cov_type='none'."
+        )
     text = (
-        f"There are only {plan.n_clusters} clusters. With fewer than {FEW_CLUSTERS}, standard "
-        "errors are unreliable and tend to be too small."
+        f"There are only {count} clusters{which}. With fewer than {FEW_CLUSTERS}, standard errors "
+        "are unreliable and tend to be too small."
     )
     return [Note(text, InferenceWarning)]
+
+
+def lone_cluster(plan: Plan, leverage: Floats, terms: Sequence[str]) -> list[Note]:
+    """Warn of terms that one cluster identifies, from each element's Σ h² in their estimates.
+
+    That cluster's residuals are fitted away, so its share of the variance goes unseen.
+    """
+    if plan.informative < FEW_CLUSTERS or not len(terms):
+        return []
+    totals = plan.totals(leverage)
+    lone = np.flatnonzero(totals.max(axis=1) > _LONE_SHARE * totals.sum(axis=1)).tolist()
+    text = (
+        f"The variation in {listed(terms[j] for j in lone)} comes almost all from one cluster, "
+        "so its clustered standard error is far too small. Do not use it for inference."
+    )
+    return [Note(text, InferenceWarning)] if lone else []
 
 
 def concentration(

@@ -114,7 +114,7 @@ class TTest:
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Return a tidy table. The statistic and p-value test the hypothesised values."""
-        level = confidence_level(None, level, None)
+        level = confidence_level(level, None, None)
         table = tidy(pd.Index(self.labels), self.effect - self.value, self.sd, self.df, level)
         table[["lower", "upper"]] += self.value[:, None]
         return table.assign(estimate=self.effect)

@@ -12,7 +12,7 @@ import numpy as np
 from crcmodels._options import flag, one_of, whole_number
 from crcmodels.exceptions import OptionError
 from crcmodels.numerics.groups import sum_by
-from crcmodels.numerics.types import Floats, Ints
+from crcmodels.numerics.types import Bools, Floats, Ints
 
 COV_TYPES = {name: name for name in ("analytic", "bootstrap", "jackknife", "none")}
 COV_TYPES |= {"robust": "analytic", "clustered": "analytic"}
@@ -26,6 +26,8 @@ class Plan:
     ----------
     clusters
         The cluster of each element, or None if each is its own.
+    informative
+        G, the number of clusters that have any weight in the estimate.
     dof_factor, dof
         What `debiased` applies besides G/(G−1), and its degrees of freedom if not G−1.
     """
@@ -38,6 +40,7 @@ class Plan:
     progress: bool | None
     clusters: Ints | None = None
     n_clusters: int = 0
+    informative: int = 0
     dof_factor: float = 1.0
     dof: int | None = None
 
@@ -70,7 +73,7 @@ class Plan:
     def over(self, elements: int, clusters: Ints | None) -> Plan:
         """Return the plan for these elements and their clusters, numbered without gaps."""
         count = elements if clusters is None else int(clusters.max()) + 1
-        return replace(self, clusters=clusters, n_clusters=count)
+        return replace(self, clusters=clusters, n_clusters=count, informative=count)
 
     @property
     def resamples(self) -> bool:
@@ -82,19 +85,26 @@ class Plan:
         """Whether the covariance is a sum of squared scores."""
         return not self.resamples and self.cov_type != "none"
 
+    def count(self, flags: Bools) -> int:
+        """Count the clusters that hold a flagged element."""
+        return int(np.count_nonzero(self.totals(1.0 * flags[None])))
+
+    @property
+    def cluster_scale(self) -> float:
+        """G/(G−1) if `debiased`: all that the bootstrap needs, as it refits the effects."""
+        return self.informative / max(self.informative - 1, 1) if self.debiased else 1.0
+
     @property
     def scale(self) -> float:
-        """The small-sample factor of the covariance."""
-        if not self.debiased:
-            return 1.0
-        return self.n_clusters / max(self.n_clusters - 1, 1) * self.dof_factor
+        """The small-sample factor of a covariance from scores."""
+        return self.cluster_scale * (self.dof_factor if self.debiased else 1)
 
     @property
     def df(self) -> int | None:
         """The degrees of freedom of t and F tests, or None for normal and χ² tests."""
         if not self.debiased:
             return None
-        return self.n_clusters - 1 if self.dof is None else self.dof
+        return self.informative - 1 if self.dof is None else self.dof
 
     def totals(self, scores: Floats) -> Floats:
         """Sum scores within clusters."""

@@ -42,7 +42,9 @@ def unit_weights(design: Design, groups: Groups) -> Floats:
     return means / means.sum()
 
 
-def plan_over_units(plan: Plan, design: Design, groups: Groups) -> tuple[Plan, Design]:
+def plan_over_units(
+    plan: Plan, design: Design, groups: Groups, weights: Floats
+) -> tuple[Plan, Design]:
     """Tie a plan to a design whose elements are units, which are also the default clusters."""
     unit, clusters, codes = units_of(design), design.clusters, None
     if clusters is not None:
@@ -54,7 +56,8 @@ def plan_over_units(plan: Plan, design: Design, groups: Groups) -> tuple[Plan, D
                 "be inside one cluster, so cluster by the unit or by something coarser."
             )
     check_clusters(clusters or unit, plan)
-    return plan.over(groups.size, codes), design.clustered_by_unit()
+    plan = plan.over(groups.size, codes)
+    return replace(plan, informative=plan.count(weights > 0)), design.clustered_by_unit()
 
 
 class Roster:

@@ -46,11 +46,11 @@ class Orthogonal:
         full[..., self.kept] = coordinates @ self.inverse.T
         return full
 
-    def entangled(self, variables: Floats) -> Bools:
+    def entangled(self, variables: Floats, floor: Floats) -> Bools:
         """Flag the variables whose coefficients depend on which ones were left out."""
-        lengths = norms(variables)
-        shares = np.abs(self.coefficients(self.coordinates(variables[~self.kept]))) * lengths
-        return ~self.kept | (shares > 1e-5 * lengths[~self.kept, None]).any(axis=0)
+        lengths, out = norms(variables), ~self.kept
+        shares = np.abs(self.coefficients(self.coordinates(variables[out]))) * lengths
+        return out | (shares > np.maximum(1e-5 * lengths, floor)[out, None]).any(axis=0)
 
 
 def orthogonalize(variables: Floats, floor: Floats | None = None) -> Orthogonal:
@@ -66,6 +66,29 @@ def orthogonalize(variables: Floats, floor: Floats | None = None) -> Orthogonal:
     inverse = np.linalg.inv(triangle / lengths[kept]) / lengths[kept, None]
     basis = inverse.T @ (variables if kept.all() else variables[kept])
     return Orthogonal(basis, triangle, inverse, kept)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthogonal variables with unit mean square, and the way back to the originals."""
+
+    variables: Floats
+    to_params: Floats
+    kept: Bools
+
+    @classmethod
+    def of(cls, values: Floats, intercept: bool) -> Basis:
+        """Decompose an intercept, if any, and `values`. `kept` flags those that add something."""
+        count = values.shape[1]
+        means = values.mean(axis=1) * intercept
+        centred = values - means[:, None]
+        parts = orthogonalize(centred, noise_floor(norms(values), norms(centred)))
+        variables, to_params = parts.basis * np.sqrt(count), parts.inverse * np.sqrt(count)
+        if intercept:
+            variables = np.vstack([np.ones(count), variables])
+            first = np.append(1, -means[parts.kept] @ to_params)
+            to_params = np.vstack([first, np.column_stack([np.zeros(len(to_params)), to_params])])
+        return cls(variables, to_params, parts.kept)
 
 
 def _triangle(variables: Floats, lengths: Floats) -> Floats:

@@ -75,7 +75,8 @@ class TwoStage:
         self.first = orthogonalize(exogenous, floor[1 + m :])
         self.n_exog = int(self.first.kept[:k].sum())
         self.projected = self.first.coordinates(self._absorbed.residuals[: 1 + m + k])
-        self.second = orthogonalize(self.projected[self._regressors], floor[self._regressors])
+        self._floor = floor[self._regressors]
+        self.second = orthogonalize(self.projected[self._regressors], self._floor)
         self.slopes = self.second.coefficients(self.second.coordinates(self.projected[0]))
         self.residuals = self.outcome - self.slopes[:k] @ self.exog - self.slopes[k:] @ self.endog
 
@@ -121,7 +122,7 @@ class TwoStage:
         """The plain intercept, if any, then `slopes`; NaN where the data leave them open."""
         slopes = self.slopes
         if not self.second.kept.all():
-            entangled = self.second.entangled(self.projected[self._regressors])
+            entangled = self.second.entangled(self.projected[self._regressors], self._floor)
             slopes = np.where(entangled, np.nan, slopes)
         if not self.data.plain_intercept:
             return slopes

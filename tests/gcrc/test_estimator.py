@@ -172,3 +172,11 @@ def test_a_rare_dummy_is_averaged_where_it_is_estimable():
 def test_errors(formula, options, error, message):
     with pytest.raises(error, match=message):
         GCRC.from_formula(formula, simulated()).fit("analytic", **options)
+
+
+def test_the_integral_over_uneven_ranks_warns():
+    data = simulated(1000)
+    with pytest.warns(exceptions.InferenceWarning, match="average='sample'"):
+        GCRC.from_formula("y ~ x", data).fit(
+            "none", ranks=data.x.rank(pct=True) ** 3, bandwidth=0.2
+        )

@@ -165,3 +165,25 @@ def test_a_few_units_with_most_of_the_variance_are_named():
 def test_errors(formula, options, error, message):
     with pytest.raises(error, match=message):
         ICRC.from_formula(formula, panel(units=50, periods=2)).fit(**options)
+
+
+def test_a_common_function_of_the_random_regressor_is_not_identified():
+    data = panel(units=2000, periods=2).assign(square=lambda d: d.x**2)
+    with pytest.warns(exceptions.NotEstimableWarning, match="'square' hardly moves"):
+        ICRC.from_formula("y ~ square + w + [x] | unit + year", data).fit()
+
+
+def test_rounding_among_stayers_identifies_nothing():
+    data = panel(units=400, periods=3)
+    stays = data.unit < 240
+    data = data.assign(
+        x=data.x.mask(stays, 0.3 * data.v + data["size"]), w=data.w.mask(stays, data["size"])
+    )
+    with pytest.raises(exceptions.IdentificationError, match="too few stayers"):
+        ICRC.from_formula("y ~ w + [x + v] | unit + year", data).fit()
+
+
+def test_few_movers_are_few_clusters():
+    data = panel(units=100, periods=2).assign(x=lambda d: d.x * (d.unit < 4))
+    with pytest.warns(exceptions.InferenceWarning, match="only 4 clusters in the average"):
+        ICRC.from_formula(FORMULA, data).fit()

@@ -14,6 +14,7 @@ from crcmodels.exceptions import (
     OptionError,
     WeakInstrumentWarning,
 )
+from crcmodels.models.pciv.bias import small_sample_bias
 from tests.literal.pciv import pciv
 from tests.support import assert_same, finite_differences, panel
 
@@ -157,7 +158,7 @@ def test_the_small_sample_bias_is_predicted_and_warned_of():
     sim = simulate_bates_kim(30_000, 20)
     with pytest.warns(InferenceWarning, match="short for its instruments"):
         results = PCIV.from_formula(sim.formula, sim.data).fit()
-    (predicted,) = results._fit.finite_sample_bias(results._fit.residuals)
+    (predicted,) = small_sample_bias(results._fit, results._fit.residuals, in_time_order=False)
     assert predicted < -2 * results.std_errors["x"]
     assert abs(results.params["x"] - 1 - predicted) < 2 * results.std_errors["x"]
     assert not PCIV.from_formula(sim.formula, simulate_bates_kim(50, 100).data).fit().notes
@@ -166,3 +167,11 @@ def test_the_small_sample_bias_is_predicted_and_warned_of():
 def test_few_units_beside_period_effects_point_to_the_jackknife(data):
     with pytest.warns(InferenceWarning, match=r"only 16 clusters.*jackknife"):
         PCIV.from_formula(FORMULA, data).fit()
+
+
+def test_hausman_after_averaging_over_some_units_compares_those_units(data):
+    data = data.assign(z=data.z.where(data.unit < 10, -data.z))
+    results = PCIV.from_formula("y ~ [x ~ z] | unit", data).fit()
+    averaged, refitted = (results.late(0, sign="positive", refit=refit) for refit in (False, True))
+    assert_allclose(averaged.hausman().difference, refitted.hausman().difference)
+    assert_allclose(averaged.implicit_weights, refitted.implicit_weights)

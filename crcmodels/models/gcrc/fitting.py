@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from crcmodels._messages import Note, announce, listed
-from crcmodels.exceptions import IdentificationError, NotEstimableWarning, WeakInstrumentWarning
+from crcmodels.exceptions import (
+    IdentificationError,
+    InferenceWarning,
+    NotEstimableWarning,
+    WeakInstrumentWarning,
+)
 from crcmodels.formula.design import Design
 from crcmodels.inference.covariance import WEAK_F, few_clusters, infer
 from crcmodels.inference.plan import Plan
@@ -25,6 +30,8 @@ from crcmodels.numerics.types import Floats
 _WEAK_SHARE = 1 / 3
 # Below this share of estimable points, the average would be of something else.
 LEAST_COVERAGE = 0.5
+# How far, beyond sampling error, given ranks may lie from the uniform distribution.
+_UNEVEN = 0.05
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,8 @@ def fit_fields(
     notes = [*_coverage(design, average, width), *few_clusters(plan)]
     if first_stage is not None and settings.ranks != "given":
         notes += _weak_ranges(design, first_stage, settings.averaging.ranges)
+    if settings.ranks == "given" and settings.averaging.kind == "integral":
+        notes += _uneven_ranks(fit.ranks[0])
     announce([*design.notes, *notes])
 
     # The draws also give the band around β(r), which would otherwise need them all again.
@@ -126,7 +135,7 @@ def _coverage(design: Design, average: core.Average, bandwidth: float) -> list[N
             raise IdentificationError(
                 f"The bandwidth {bandwidth:.3g} is too small to identify the slope of {name!r}: "
                 f"the rows near a rank determine it at only {coverage[name]:.0%} of the ranks. Use "
-                "a larger bandwidth or 'auto', or a rank range in which the instruments move it."
+                "a larger bandwidth, or a rank range in which the instruments move it."
             )
     partial_terms = [name for name, share in coverage.items() if share < 1 - 1e-9]
     if not partial_terms:
@@ -139,6 +148,18 @@ def _coverage(design: Design, average: core.Average, bandwidth: float) -> list[N
     return [
         Note(f"{text} A larger bandwidth helps.", NotEstimableWarning) if serious else Note(text)
     ]
+
+
+def _uneven_ranks(ranks: Floats) -> list[Note]:
+    ascending = np.sort(ranks)
+    distance = np.abs(ascending - np.linspace(0, 1, len(ranks))).max()
+    if distance < _UNEVEN + 2 / np.sqrt(len(ranks)) or ascending[0] < 0 or ascending[-1] > 1:
+        return []
+    text = (
+        "The given ranks are far from uniform, but the integral weights every rank equally, so it "
+        "is not the average over the rows. For that, pass average='sample'."
+    )
+    return [Note(text, InferenceWarning)]
 
 
 def _weak_ranges(design: Design, first_stage: GCRCFirstStage, ranges: core.Ranges) -> list[Note]:

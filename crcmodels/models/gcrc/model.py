@@ -100,7 +100,7 @@ class GCRC(Model):
         derived
             Further regressors that were computed from an endogenous variable beforehand.
         """
-        model, spec, source = cls._parsed(formula, data)
+        model, spec, source = cls._parsed(formula, data, unit, time, weights)
         if spec.bar:
             raise FormulaError(
                 "GCRC takes no bar: it absorbs nothing, since every coefficient is random. Write "

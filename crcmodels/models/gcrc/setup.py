@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,36 +19,13 @@ from crcmodels.formula.design import Block, Design
 from crcmodels.formula.terms import INTERCEPT
 from crcmodels.models.gcrc.core import Problem
 from crcmodels.numerics.kernels import KERNELS
-from crcmodels.numerics.orthogonal import noise_floor, norms, orthogonalize
-from crcmodels.numerics.types import Bools, Floats, Ints
+from crcmodels.numerics.orthogonal import Basis
+from crcmodels.numerics.types import Floats, Ints
 
 _LARGE_CELL = 50
 _SMALL_CELL = 10
 # A variable counts as discrete once one value has this share of the rows.
 _POINT_MASS = 0.05
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Orthogonal variables with unit mean square, and the way back to the originals."""
-
-    variables: Floats
-    to_params: Floats
-    kept: Bools
-
-    @classmethod
-    def of(cls, values: Floats, intercept: bool) -> Basis:
-        """Decompose an intercept, if any, and `values`. `kept` flags those that add something."""
-        count = values.shape[1]
-        means = values.mean(axis=1) * intercept
-        centred = values - means[:, None]
-        parts = orthogonalize(centred, noise_floor(norms(values), norms(centred)))
-        variables, to_params = parts.basis * np.sqrt(count), parts.inverse * np.sqrt(count)
-        if intercept:
-            variables = np.vstack([np.ones(count), variables])
-            first = np.append(1, -means[parts.kept] @ to_params)
-            to_params = np.vstack([first, np.column_stack([np.zeros(len(to_params)), to_params])])
-        return cls(variables, to_params, parts.kept)
 
 
 def regressors_of(design: Design) -> Block:

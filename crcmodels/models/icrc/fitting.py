@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from crcmodels._messages import Note, announce, counted
-from crcmodels.exceptions import InferenceWarning
+from crcmodels._messages import Note, announce, counted, listed
+from crcmodels.exceptions import InferenceWarning, NotEstimableWarning
 from crcmodels.formula.design import Design
 from crcmodels.inference.contract import Estimate
-from crcmodels.inference.covariance import concentration, few_clusters, infer
+from crcmodels.inference.covariance import concentration, few_clusters, infer, lone_cluster
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_model import Model
 from crcmodels.models.icrc import core
@@ -33,7 +33,7 @@ def fit_design(
 ) -> ICRCResults:
     """Choose the bandwidth, fit, and give the warnings of the fit."""
     setup = Setup(roster.design, shifts)
-    plan, design = plan_over_units(plan, setup.design, setup.groups)
+    plan, design = plan_over_units(plan, setup.design, setup.groups, setup.weights)
     units, notes = setup.units, roster.notes()
     if trim is not None:
         width = trimming(units.determinants, trim)
@@ -49,7 +49,12 @@ def fit_design(
 
     fit = core.Fit(problem, None, plan.cov_type != "none")
     estimate = Estimate.joined([fit.average, fit.common])
-    notes += [*few_clusters(plan), *_cautions(design, fit)]
+    notes += few_clusters(plan, plan.count(fit.movers & (fit.weights > 0)))
+    notes += [*_cautions(design, fit), *_common_cautions(design, fit, plan)]
+    if len(shifts) and not design.intercept:
+        notes.append(
+            Note("With no intercept the base period has none, so results depend on base=.")
+        )
     announce([*design.notes, *notes])
     names = [*random_names(design), *design.exog.names]
     inference = infer(partial(core.estimate, problem), plan, estimate)
@@ -86,4 +91,22 @@ def _cautions(design: Design, fit: core.Fit) -> list[Note]:
             f"fewer than {_FEW_STAYERS}, standard errors tend to be too small. Try a larger trim=."
         )
         notes.append(Note(text, InferenceWarning))
+    return notes
+
+
+def _common_cautions(design: Design, fit: core.Fit, plan: Plan) -> list[Note]:
+    system, units, count = fit.problem.system, fit.problem.units, len(design.exog)
+    if system is None or not count:
+        return []
+    leverage = system.leverage(units.groups.size)[-count:]
+    notes = [] if plan.cov_type == "none" else lone_cluster(plan, leverage, design.exog.names)
+    if units.square and (
+        terms := design.exog.flagged(units.vanishing(system, fit.movers)[-count:])
+    ):
+        text = (
+            f"{listed(terms)} hardly moves among stayers, as a function of the bracketed "
+            "regressors would not. Its common slope is then not identified, and the averages are "
+            "biased too. Remove it, or give it a random slope and add a period."
+        )
+        notes.append(Note(text, NotEstimableWarning))
     return notes

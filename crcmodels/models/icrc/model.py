@@ -61,7 +61,8 @@ class ICRC(Model):
         period_effects: bool | None = None,
     ) -> None:
         blocks = {"varying": exog, "exog": common}
-        given = restate(dependent, blocks, intercept=flag("intercept", intercept))
+        names = {"varying": "exog", "exog": "common"}
+        given = restate(dependent, blocks, intercept=flag("intercept", intercept), arguments=names)
         self.formula = None
         self._bind(given.spec, given.source, unit=unit, time=time, weights=weights)
         self._set_periods(slope_shifts, base, period_effects)
@@ -101,7 +102,7 @@ class ICRC(Model):
             Whether there are period effects. By default there are if the period is named after
             the bar or by `time`, or if there is no bar and the index holds it.
         """
-        model, spec, source = cls._parsed(formula, data)
+        model, spec, source = cls._parsed(formula, data, unit, time, weights)
         if spec.endog:
             raise FormulaError(
                 "ICRC has no instruments, but the formula instruments "

@@ -43,6 +43,7 @@ class Setup:
     def __init__(self, design: Design, shifts: Shifts) -> None:
         self.design, self._shifts = design, shifts
         self.groups = Groups.from_codes(units_of(design).codes)
+        self.weights = unit_weights(design, self.groups)
         # Slopes shift about the mean, which keeps the shifts apart from the period intercepts.
         shifting = design.varying.values[: max(len(shifts.terms) - 1, 0)]
         self._means = shifting.mean(axis=1)
@@ -112,7 +113,7 @@ class Setup:
 
     def problem(self, bandwidth: float) -> Problem:
         """Split the units at `bandwidth`, or say why that leaves the model unidentified."""
-        units, weights = self.units, unit_weights(self.design, self.groups)
+        units, weights = self.units, self.weights
         stayers = units.stayers(bandwidth)
         if not weights[~stayers].any():
             cause = "Lower the bandwidth or trim."

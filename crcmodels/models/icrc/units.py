@@ -12,12 +12,13 @@ import numpy as np
 from crcmodels.inference.contract import Estimate
 from crcmodels.numerics.adjugate import adjugate, determinant
 from crcmodels.numerics.groups import Groups
-from crcmodels.numerics.orthogonal import Orthogonal, orthogonalize
+from crcmodels.numerics.orthogonal import COLLINEAR, Orthogonal, norms, orthogonalize
 from crcmodels.numerics.regression import Absorber
 from crcmodels.numerics.types import Bools, Floats, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
 
 _SINGULAR = 1e-10
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,9 @@ class System:
         gram = weighted @ basis.T
         spectrum = np.linalg.eigvalsh(gram)
         if spectrum[0] <= _SINGULAR * spectrum[-1]:
-            raise np.linalg.LinAlgError("These units do not identify the coefficients.")
+            raise np.linalg.LinAlgError(
+                "The stayers that have any weight do not identify this. Use a wider bandwidth."
+            )
         coordinates = np.linalg.solve(gram, weighted @ self.outcome)
         if not scores:
             return Estimate(inverse @ coordinates)
@@ -44,6 +47,13 @@ class System:
         influence = np.zeros((len(gram), len(weights)))
         influence[:, self.members] = inverse @ np.linalg.inv(gram) @ moments
         return Estimate(inverse @ coordinates, influence)
+
+    def leverage(self, units: int) -> Floats:
+        """Return Σ h² in each of all `units`, for the weights h of each coefficient."""
+        squares = np.zeros((len(self.regressors.inverse), units))
+        weights = self.regressors.inverse @ self.regressors.basis
+        squares[:, self.members] = self.groups.dot(weights, weights)
+        return squares
 
 
 class Units:
@@ -90,16 +100,26 @@ class Units:
         x = self._stacked(self._random)
         return determinant(x[1:] - x[0] if self.intercept else x)
 
-    def _starred(self, members: Ints) -> Floats:
-        """Return adj(X_i) Y_i and adj(X_i) W_i, stacked over `members`."""
+    def _starred(self, members: Ints) -> tuple[Floats, Floats]:
+        """Return adj(X_i) Y_i and adj(X_i) W_i stacked over `members`, and their rounding error."""
         x, values = (self._stacked(block)[..., members] for block in (self._random, self._values))
+        origin = x[0]
         if self.intercept:
-            origin = x[0]
             x = np.concatenate([np.ones((self.size, 1, len(members))), x - origin], axis=1)
-        starred = np.einsum("jtu,tvu->vuj", adjugate(x), values)
+        adjugates = adjugate(x)
         if self.intercept:
-            starred[..., 0] -= np.einsum("vuj,ju->vu", starred[..., 1:], origin)
-        return starred.reshape(len(starred), -1)
+            adjugates[0] -= np.einsum("jtu,ju->tu", adjugates[1:], origin)
+        starred = np.einsum("jtu,tvu->vuj", adjugates, values).reshape(values.shape[1], -1)
+        summed = np.einsum("jtu,tvu->v", adjugates**2, values**2)
+        return starred, _ROUNDING * np.sqrt(summed)
+
+    def vanishing(self, system: System, movers: Bools) -> Bools:
+        """Flag the columns of adj(X) W that shrink with D, and so are zero for exact stayers."""
+        sizes = self.determinants**2
+        shrinkage = np.sqrt(sizes[~movers].mean() / sizes[movers].mean())
+        among_movers = ((self.pull**2).sum(axis=1) * sizes)[:, movers].mean(axis=1)
+        among_stayers = (system.regressors.triangle**2).sum(axis=0) / len(system.members)
+        return (np.sqrt(among_stayers / among_movers) < 3 * shrinkage) & (shrinkage < 0.1)
 
     def residuals(self, delta: Floats) -> Floats:
         """Return what each unit's own regression leaves of Y − W δ."""
@@ -124,8 +144,10 @@ class Units:
         members = np.flatnonzero(self.stayers(bandwidth))
         if not len(members):
             return None
-        outcome, *regressors = self._starred(members)
+        starred, noise = self._starred(members)
+        regressors, floor = starred[1:], noise[1:]
         if slopes:
-            regressors += list(np.kron(self.determinants[members], np.eye(self.size)))
-        groups = Groups(np.full(len(members), self.size))
-        return System(members, groups, outcome, orthogonalize(np.array(regressors)))
+            own = np.kron(self.determinants[members], np.eye(self.size))
+            regressors, floor = np.vstack([regressors, own]), np.append(floor, np.zeros(self.size))
+        decomposition = orthogonalize(regressors, np.maximum(floor, COLLINEAR * norms(regressors)))
+        return System(members, Groups(np.full(len(members), self.size)), starred[0], decomposition)

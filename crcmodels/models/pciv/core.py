@@ -158,25 +158,13 @@ class Fit:
         full[:, self.present] = scores
         return full
 
-    def finite_sample_bias(self, residuals: Floats) -> Floats:
-        """Approximate the bias of the average endogenous slopes, as Nagar (1959) does for 2SLS.
-
-        In each unit, L instruments and m regressors put (L − (m + 1) s) cov(u, e) into X̂'e, where
-        s is the share of X̂ that the unit's own instruments span: one if nothing is common. The
-        multipliers λ carry that to the average. It does not shrink as units are added.
-        """
-        if self.first is None:
-            return np.empty(0)
-        first, second, at = self.first.regression, self.second.regression, self.n_exogenous
-        loadings = np.eye(len(self.unit_params))[at:, :, None] * self.shares
-        no_common = np.zeros((len(loadings), len(self.common_params)))
-        multipliers = second.represent(loadings, no_common)[1][:, at:]
-        spanned = first.basis.sweep(np.array(second.basis.vectors[at:])) ** 2 * first.basis.squares
-        share = (spanned.sum(axis=1) / second.basis.squares[at:]).mean(axis=0)
-        groups, errors = self.panel.groups, self.first.solution.residuals
-        covariances = groups.dot(errors, residuals) / (groups.counts - first.basis.size)
-        excess = len(self.panel.instruments) - (len(loadings) + 1) * share
-        return np.einsum("jeu,eu->j", multipliers, covariances * excess)
+    def leverage(self, which: Ints) -> Floats:
+        """Return Σ h² in each unit, for the weights h that these common coefficients put on y."""
+        own, picks = np.zeros((1, *self.unit_params.shape)), np.eye(len(self.common_params))
+        weights = (self.second.regression.represent(own, picks[[j]])[0][0] for j in which)
+        return np.array([self.panel.groups.dot(h, h) for h in weights]).reshape(
+            -1, len(self.shares)
+        )
 
     def bates_kim_scores(self, own: Ints) -> tuple[Floats, Floats]:
         """Return w_i d_i and w_i a_i of the paper's equation (4)."""

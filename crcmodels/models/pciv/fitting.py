@@ -12,11 +12,19 @@ from crcmodels._messages import Note, announce, listed
 from crcmodels.exceptions import InferenceWarning, WeakInstrumentWarning
 from crcmodels.formula.design import Design
 from crcmodels.inference.contract import Estimate
-from crcmodels.inference.covariance import WEAK_F, Inference, concentration, few_clusters, infer
+from crcmodels.inference.covariance import (
+    WEAK_F,
+    Inference,
+    concentration,
+    few_clusters,
+    infer,
+    lone_cluster,
+)
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_model import Model
 from crcmodels.models.panel import Roster, plan_over_units, units_of
 from crcmodels.models.pciv import core
+from crcmodels.models.pciv.bias import small_sample_bias
 from crcmodels.models.pciv.screening import own_names, screen
 from crcmodels.models.pciv.strength import Strength
 from crcmodels.numerics.types import Bools, Floats, Ints
@@ -58,7 +66,7 @@ def fit_fields(
         chosen = np.ones(len(fit.shares), dtype=bool)
     else:
         fit = core.Fit(replace(fit.panel, weights=fit.shares * chosen))
-    plan, design = plan_over_units(plan, roster.design, fit.panel.groups)
+    plan, design = plan_over_units(plan, roster.design, fit.panel.groups, fit.shares)
     names = [own_names(design)[j] for j in own] + [design.exog.names[j] for j in common]
 
     estimate = core.report(fit, own, common, plan.cov_type != "none")
@@ -70,6 +78,7 @@ def fit_fields(
         remedy = "Inspect unit_params, and try late() or cov_type='jackknife'."
         terms = [names[j] for j in slopes]
         notes += concentration(estimate.scores[slopes], terms, units_of(design).levels, remedy)
+        notes += lone_cluster(plan, fit.leverage(common), names[len(own) :])
         notes += _short_panel(
             design, fit, residuals, estimate[np.flatnonzero(own >= fit.n_exogenous)], plan
         )
@@ -122,11 +131,11 @@ def _bates_kim_caution(design: Design) -> list[Note]:
 
 def _few_for_common_part(design: Design, plan: Plan) -> list[Note]:
     common = design.effects or len(design.exog)
-    if not (common and plan.cov_type == "analytic" and plan.n_clusters < _FEW_FOR_COMMON_PART):
+    if not (common and plan.cov_type == "analytic" and plan.informative < _FEW_FOR_COMMON_PART):
         return []
     text = (
-        f"With common effects or regressors and only {plan.n_clusters} clusters, analytic standard "
-        "errors tend to be too small. cov_type='jackknife' is safer."
+        f"With common effects or regressors and only {plan.informative} clusters, analytic "
+        "standard errors tend to be too small. cov_type='jackknife' is safer."
     )
     return [Note(text, InferenceWarning)]
 
@@ -134,14 +143,14 @@ def _few_for_common_part(design: Design, plan: Plan) -> list[Note]:
 def _short_panel(
     design: Design, fit: core.Fit, residuals: Floats, slopes: Estimate, plan: Plan
 ) -> list[Note]:
-    ratios = fit.finite_sample_bias(residuals) / np.sqrt(np.diag(plan.sandwich(slopes.influence)))
+    bias = small_sample_bias(fit, residuals, in_time_order=design.period is not None)
+    ratios = bias / np.sqrt(np.diag(plan.sandwich(slopes.influence)))
     if not (biased := design.endog.flagged(np.abs(ratios) > _TOLERABLE_BIAS)):
         return []
     text = (
-        f"The panel is short for its instruments: the small-sample bias of the unit slopes of "
-        f"{listed(biased)} is roughly {np.nanmax(np.abs(ratios)):.1f} standard errors, so the "
-        "interval may cover too rarely. More periods, or fewer or stronger instruments, reduce "
-        "it; more units do not."
+        f"The panel is short for its instruments: the small-sample bias in {listed(biased)} may "
+        "be a third of a standard error or more, so the interval may cover too rarely. More "
+        "periods, or fewer or stronger instruments, reduce it; more units do not."
     )
     return [Note(text, InferenceWarning)]
 

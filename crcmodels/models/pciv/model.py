@@ -86,7 +86,7 @@ class PCIV(Model):
         unit, time
             The unit and the period, if they are not the first two names after the bar.
         """
-        model, spec, source = cls._parsed(formula, data)
+        model, spec, source = cls._parsed(formula, data, unit, time, weights)
         model._bind(slopes_by_default(spec), source, unit=unit, time=time, weights=weights)
         return model
 

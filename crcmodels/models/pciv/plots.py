@@ -52,7 +52,7 @@ def plot_heterogeneity(
     """Draw the unit slopes against each unit's share of the first-stage variation."""
     term = _slope(self, term)
     slopes = self.unit_params[term]
-    variation = self._implicit.loc[slopes.index, term]
+    variation = self._implicit[term]
     ax = plots.scatter(ax, variation, slopes, "Share of first-stage variation", f"Slope of {term}")
     return plots.guide(ax, self.params[term], "Average")
 
@@ -61,7 +61,7 @@ def plot_heterogeneity(
 def plot_weights(self: PCIVResults, ax: Axes | None = None, *, term: str | None = None) -> Axes:
     """Draw the weight that fixed-effects IV gives each unit against the one that you chose."""
     chosen, label = self.unit_weights, "Implicit weight in fixed-effects IV"
-    implicit = self._implicit.loc[chosen.index, _slope(self, term)]
+    implicit = self._implicit[_slope(self, term)]
     if np.allclose(chosen, chosen.iloc[0], atol=0):
         return plots.guide(plots.ranked(ax, implicit, label), chosen.iloc[0], "Equal weights")
     return plots.diagonal(plots.scatter(ax, chosen, implicit, "Chosen weight", label), "Equal")

@@ -135,7 +135,7 @@ class PCIVResults(PanelResults):
         is with `implicit_weights`: it is what separates fixed-effects IV from the average.
         """
         slopes, shares = self.unit_params[self._slope_names], self.unit_weights
-        x, y = (frame - shares @ frame for frame in (slopes, self._implicit.loc[slopes.index]))
+        x, y = (frame - shares @ frame for frame in (slopes, self._implicit))
         correlation = shares @ (x * y) / np.sqrt((shares @ x**2) * (shares @ y**2))
         return self._spread().assign(correlation=correlation)
 
@@ -166,7 +166,7 @@ class PCIVResults(PanelResults):
         index = pd.MultiIndex.from_product([terms, block.names], names=["term", "trait"])
         try:
             return self._tabulate(estimator, index if len(terms) > 1 else index.droplevel(), notes)
-        except np.linalg.LinAlgError:
+        except IdentificationError:
             raise IdentificationError(
                 f"The traits {', '.join(block.names[1:])} are constant or collinear across the "
                 "units. Use fewer traits, each of which differs between units."
@@ -212,13 +212,16 @@ class PCIVResults(PanelResults):
     @lazy
     def _fixed_effects(self) -> FixedEffects:
         slopes = self._slopes - self._design.intercept
-        return FixedEffects(self._panel, self._design.row_weights, slopes)
+        weights, chosen = self._design.row_weights, self._coefficients.chosen
+        if not chosen.all():
+            weights = chosen[units_of(self._design).codes] * (1.0 if weights is None else weights)
+        return FixedEffects(self._panel, weights, slopes)
 
     @lazy
     def _implicit(self) -> pd.DataFrame:
         units = units_of(self._design).levels
         weights = self._fixed_effects.implicit_weights().reshape(-1, len(units))
-        return pd.DataFrame(weights.T, units, self._slope_names)
+        return pd.DataFrame(weights.T, units, self._slope_names)[self._coefficients.chosen]
 
     def _by_unit(self, values: Floats) -> pd.DataFrame:
         names = self.model.exog_names[: len(values)]

@@ -8,11 +8,23 @@ from functools import partial
 import numpy as np
 
 from crcmodels._messages import Note, announce, listed
-from crcmodels.exceptions import IdentificationError, OptionError, WeakInstrumentWarning
+from crcmodels.exceptions import (
+    IdentificationError,
+    InferenceWarning,
+    OptionError,
+    WeakInstrumentWarning,
+)
 from crcmodels.formula.design import Design
 from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimate
-from crcmodels.inference.covariance import WEAK_F, Inference, concentration, few_clusters, infer
+from crcmodels.inference.covariance import (
+    WEAK_F,
+    Inference,
+    concentration,
+    few_clusters,
+    infer,
+    lone_cluster,
+)
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_model import Model, plan_over_rows
 from crcmodels.models.tsls import core
@@ -23,6 +35,7 @@ from crcmodels.numerics.two_stage import TwoStage
 from crcmodels.numerics.types import Floats, Ints
 
 CONVENTIONAL = ("robust", "clustered", "unadjusted")
+_MANY_EFFECTS = 0.15
 
 
 def fit_design(
@@ -58,11 +71,14 @@ def fit_design(
     if plan.cov_type == "unadjusted":
         variance = scaled @ scaled / (df_resid if plan.debiased else design.nobs)
         unadjusted = variance * (weights @ weights.T)
+    clustered = design.clusters is not None and plan.cov_type != "none"
+    notes = lone_cluster(plan, weights**2, names) if clustered else []
     weights *= scaled
     conventional = plan.sandwich(weights)
 
     moments = Moments.of(fit, plan, rank) if len(design.endog) else None
-    notes = [*_weak_instruments(design, moments), *few_clusters(plan)]
+    notes += [*_weak_instruments(design, moments), *few_clusters(plan)]
+    notes += _many_effects(design, plan, rank)
     notes += _concentration(design, plan, weights, names)
     announce([*design.notes, *notes])
     params = solved.params[order]
@@ -148,6 +164,21 @@ def _weak_instruments(design: Design, moments: Moments | None) -> list[Note]:
         "interval may not cover."
     )
     return [Note(text, WeakInstrumentWarning)]
+
+
+def _many_effects(design: Design, plan: Plan, rank: int) -> list[Note]:
+    """Say how counting absorbed effects as linearmodels counts dummies affects a short panel."""
+    if not (design.absorbed and plan.uses_scores and rank > _MANY_EFFECTS * design.nobs):
+        return []
+    share = f"The effects use {rank / design.nobs:.0%} of the degrees of freedom"
+    if design.clusters is None and not plan.debiased:
+        text = f"{share}, so these standard errors are too small. Pass debiased=True, or cluster."
+        return [Note(text, InferenceWarning)]
+    if design.clusters is not None and plan.debiased:
+        return [
+            Note(f"{share}. debiased counts them, which is conservative if clusters nest them.")
+        ]
+    return []
 
 
 def _concentration(design: Design, plan: Plan, scores: Floats, names: list[str]) -> list[Note]:

@@ -85,7 +85,7 @@ class TSLS(Model):
             The unit and the period, for ``lag``, ``lead`` and ``diff``. The unit is the default
             cluster, and is absorbed only if it also follows the bar.
         """
-        model, spec, source = cls._parsed(formula, data)
+        model, spec, source = cls._parsed(formula, data, unit, time, weights)
         spec = replace(spec, exog=(*spec.exog, *spec.varying), varying=())
         model._bind(spec, source, unit=unit, time=time, weights=weights)
         return model

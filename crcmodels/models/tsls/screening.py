@@ -66,6 +66,6 @@ def screen(design: Design) -> tuple[Design, TwoStage]:
             "its slope is not identified. Remove it if it is collinear, or add an instrument."
         )
     if not len(fit.slopes) and (design.absorbed or not design.intercept):
-        cause = f"{listed(exog)} does not vary apart from {beside}" if exog else "none is given"
-        raise IdentificationError(f"No regressor is left to estimate: {cause}. Add one that does.")
+        cause = f" ({listed(exog)} does not vary apart from {beside})" if exog else ""
+        raise IdentificationError(f"There is no regressor to estimate{cause}. Add one that varies.")
     return design, fit
