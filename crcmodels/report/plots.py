@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ from crcmodels.report.escaping import plot_label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_Corner = Literal["best", "upper left"]
 _MAIN, _ACCENT, _GUIDE = "C0", "C3", "0.35"
 # Units are named on an axis, and drawn one by one, up to these numbers.
 _NAMED, _SEPARATE = 60, 300
+_CHARACTERS_ACROSS = 60
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = (7, 4.2)) -> Axes:
@@ -35,11 +37,17 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = 
     return ax
 
 
-def guide(ax: Axes, value: float, label: str, *, vertical: bool = False) -> Axes:
+def guide(
+    ax: Axes, value: float, label: str, *, vertical: bool = False, legend_at: _Corner = "best"
+) -> Axes:
     """Add a dashed reference line, and the legend."""
     draw = ax.axvline if vertical else ax.axhline
     draw(value, color=_ACCENT, linestyle="--", linewidth=1, label=plot_label(label))
-    ax.legend(frameon=False)
+    return _legend(ax, legend_at)
+
+
+def _legend(ax: Axes, at: _Corner = "best") -> Axes:
+    ax.legend(loc=at, edgecolor="none", framealpha=0.8)
     return ax
 
 
@@ -58,7 +66,8 @@ def ranked(ax: Axes | None, values: pd.Series, ylabel: str, margins: Floats | No
     ax.plot(at, heights, "o", color=_MAIN, markersize=4 if count <= _NAMED else 1.5)
     if count <= _NAMED:
         names = [plot_label(name) for name in values.index[order]]
-        ax.set_xticks(at, names, rotation=90, fontsize=7 if count > 25 else None)
+        upright = count * (max(map(len, names)) + 1) <= _CHARACTERS_ACROSS
+        ax.set_xticks(at, names, rotation=0 if upright else 90, fontsize=7 if count > 25 else None)
     elif margins is not None:
         _zoom(ax, np.concatenate([heights - margins[order], heights + margins[order]]))
     return ax
@@ -69,7 +78,8 @@ def _zoom(ax: Axes, values: Floats) -> None:
     low, high = np.nanquantile(values, [0.01, 0.99])
     low, high = low - (high - low) / 2, high + (high - low) / 2
     if hidden := int(((values < low) | (values > high)).sum()):
-        ax.set_ylim(low, high)
+        margin = (high - low) / 40
+        ax.set_ylim(max(low, np.nanmin(values) - margin), min(high, np.nanmax(values) + margin))
         ax.set_title(f"{hidden:,} values lie off the scale", loc="right", fontsize="small")
 
 
@@ -98,8 +108,7 @@ def diagonal(ax: Axes, label: str) -> Axes:
     """Add the 45-degree line, and the legend."""
     start = float(np.mean(ax.get_xlim()))
     ax.axline((start, start), slope=1, color=_ACCENT, linestyle="--", linewidth=1, label=label)
-    ax.legend(frameon=False)
-    return ax
+    return _legend(ax)
 
 
 def band(ax: Axes | None, table: pd.DataFrame, xlabel: str, ylabel: str) -> Axes:
@@ -129,12 +138,12 @@ def histogram(ax: Axes | None, values: Floats, limits: tuple[float, float], xlab
     span = (max(min(low, limits[0]), values.min()), max(high, limits[1]))
     bins = int(np.clip(np.sqrt(len(values)) * 1.5, 10, 80))
     ax.hist(values, bins=bins, range=span, color=_MAIN, alpha=0.7)
+    ax.locator_params(axis="y", integer=True)
     stayers = int(((values >= limits[0]) & (values <= limits[1])).sum())
     ax.axvspan(*limits, color=_ACCENT, alpha=0.35, label=f"Stayers ({stayers:,})")
     if hidden := int(((values < span[0]) | (values > span[1])).sum()):
         ax.set_title(f"{hidden:,} units lie off the scale", loc="right", fontsize="small")
-    ax.legend(frameon=False)
-    return ax
+    return _legend(ax)
 
 
 def coefficients(

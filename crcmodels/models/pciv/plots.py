@@ -32,7 +32,7 @@ def plot_unit_slopes(self: PCIVResults, ax: Axes | None = None, *, term: str | N
     term = _slope(self, term)
     margins = 1.96 * self.unit_std_errors[term].to_numpy()
     ax = plots.ranked(ax, self.unit_params[term], f"Slope of {term}", margins)
-    return plots.guide(ax, self.params[term], "Average")
+    return plots.guide(ax, self.params[term], "Average", legend_at="upper left")
 
 
 @public
