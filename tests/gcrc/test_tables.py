@@ -85,3 +85,20 @@ def test_effect_on_treated_averages_the_local_fits_of_rows_at_x(data):
     assert_allclose(results.effect_on_treated([0, 0.5]).loc[0.5, "estimate"], expected)
     with pytest.raises(exceptions.IdentificationError, match="No row"):
         results.effect_on_treated(99)
+
+
+def test_an_irrelevant_instrument_does_not_look_strong_in_the_tails():
+    def outermost(seed):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.standard_normal((300, 2)), columns=["x", "y"])
+        model = GCRC.from_formula(FORMULA, data.assign(z=rng.integers(2, size=300)))
+        return model.fit("none", bandwidth=0.2).first_stage.quantile_f["x"].iloc[[0, -1]].tolist()
+
+    # The 5% test rejects about 19% of the time at the quantiles 0.02 and 0.98.
+    assert (np.array([outermost(seed) for seed in range(60)]) > 3.84).mean() < 0.1
+
+
+def test_late_warns_when_it_keeps_a_sliver_of_the_ranks(model):
+    results = model.fit("none")
+    with pytest.warns(exceptions.WeakInstrumentWarning, match="by chance"):
+        results.late(results.first_stage.quantile_f["x"].max() - 1e-6)

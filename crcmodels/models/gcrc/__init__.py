@@ -1,1 +1,1 @@
-"""Correlated random coefficients by a control function (Masten and Torgovitsky 2016)."""
+"""Correlated random coefficients by a control function (Masten and Torgovitsky 2014)."""

@@ -14,7 +14,7 @@ from crcmodels.models.gcrc.core import Fit, Ranges
 from crcmodels.models.gcrc.setup import predictors_of
 from crcmodels.numerics.orthogonal import orthogonalize
 from crcmodels.numerics.ranks import QuantileRanks
-from crcmodels.numerics.types import Floats
+from crcmodels.numerics.types import Floats, Ints
 from crcmodels.report.grid import Grid
 from crcmodels.report.summary import Displayed, Summary, frame_grid
 
@@ -26,7 +26,8 @@ _OWN_GRID, _FINEST_GRID = 50, 100
 class GCRCFirstStage(Displayed):
     """Linear quantile regressions of each basic endogenous variable on the exogenous ones.
 
-    Standard errors are analytic, with the clusters of the fit.
+    Standard errors are analytic, with the clusters of the fit. The most extreme quantiles, where
+    they are unreliable, are left out.
     """
 
     _endog: tuple[str, ...]
@@ -45,9 +46,7 @@ class GCRCFirstStage(Displayed):
             rankers = [
                 QuantileRanks(problem.predictors, x, fit.weights, _OWN_GRID) for x in problem.basic
             ]
-        steps = len(rankers[0].taus) + 1
-        shown = min(steps, _FINEST_GRID)
-        which = np.rint(np.arange(1, shown) * steps / shown).astype(int) - 1
+        which = _reported(len(rankers[0].taus) + 1, *problem.predictors.shape)
         clusters = None if design.clusters is None else design.clusters.codes
         params = np.stack([ranker.params[which, -count:] for ranker in rankers], axis=1)
         covariances = np.stack([r.covariances(which, count, clusters) for r in rankers], axis=1)
@@ -126,6 +125,18 @@ class GCRCFirstStage(Displayed):
         ]
         facts = [("Quantiles", f"{len(self._taus)}, shown at the deciles")]
         return Summary("GCRC first stage, by quantile", facts, [*tables, self._overview()])
+
+
+def _reported(steps: int, predictors: int, rows: int) -> Ints:
+    """Choose among the quantiles 1/steps, 2/steps, ... those whose F can be trusted.
+
+    In the outermost ones, and where fewer rows lie beyond a quantile than it has coefficients, the
+    density is so badly estimated that an irrelevant instrument often has an F above 10.
+    """
+    shown = min(steps, _FINEST_GRID)
+    at = np.rint(np.arange(2, shown - 1) * steps / shown).astype(int)
+    least = min(predictors / rows, 0.4)
+    return at[np.minimum(at, steps - at) >= least * steps] - 1
 
 
 def _mean_f(fit: Fit, count: int) -> Floats:

@@ -27,7 +27,7 @@ _ALL_RANKS = (0, 1)
 
 
 class GCRC(Model):
-    """Average effects in a cross-section, by a control function (Masten and Torgovitsky 2016).
+    """Average effects in a cross-section, by a control function (Masten and Torgovitsky 2014).
 
     Every coefficient is random. Least squares among rows with about the same first-stage rank r
     gives β(r), and the estimate is its average. Most users start from `from_formula`.

@@ -13,7 +13,12 @@ import pandas as pd
 
 from crcmodels._messages import Note, listed
 from crcmodels._options import lazy, number, numbers_of, public
-from crcmodels.exceptions import IdentificationError, NotEstimableWarning, OptionError
+from crcmodels.exceptions import (
+    IdentificationError,
+    NotEstimableWarning,
+    OptionError,
+    WeakInstrumentWarning,
+)
 from crcmodels.formula.reapply import NewData, derivative, linear_combination
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.covariance import WEAK_F
@@ -34,6 +39,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MULTIPLES = (0.5, 0.75, 1, 1.5, 2, 3)
+# late() warns when it keeps less than this share of the ranks.
+_SLIVER = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,6 +123,13 @@ class GCRCResults(Results):
             )
         remark = Note(f"This is a LATE: the average over the ranks with an F above {min_f:g}.")
         notes = [Note(note.text) for note in self._design.notes if note.lasting and note.category]
+        kept, whole = (np.diff(parts).sum() for parts in (ranges, settings.averaging.ranges))
+        if kept < _SLIVER * whole:
+            text = (
+                f"The F is above {min_f:g} at only {kept / whole:.0%} of the ranks, which happens "
+                "by chance even with irrelevant instruments. Do not rely on this estimate."
+            )
+            notes.append(Note(text, WeakInstrumentWarning))
         design = replace(self._design, notes=(remark, *notes))
         settings = replace(settings, averaging=replace(settings.averaging, ranges=ranges))
         return GCRCResults(
@@ -205,11 +219,13 @@ class GCRCResults(Results):
 
     @public
     def plot_first_stage(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
-        """Draw the instruments' F by quantile of an endogenous variable."""
+        """Draw the instruments' F by quantile, on a scale that is logarithmic above 10."""
         by_quantile = self.first_stage.quantile_f
         term = self._term(term, list(by_quantile))
         table = pd.DataFrame({"estimate": by_quantile[term], "lower": np.nan})
         ax = plots.band(ax, table, f"Quantile of {term}", "F of the instruments")
+        ax.set_yscale("symlog", linthresh=WEAK_F)
+        ax.set_ylim(bottom=0)
         return plots.guide(ax, WEAK_F, f"F = {WEAK_F}")
 
     @public
