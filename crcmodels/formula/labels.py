@@ -60,6 +60,12 @@ class Labels:
         """The number of levels."""
         return len(self.levels)
 
+    def nests(self, finer: Labels) -> bool:
+        """Whether each level of `finer` lies within a single level of these labels."""
+        within = np.zeros(finer.size, dtype=self.codes.dtype)
+        within[finer.codes] = self.codes
+        return bool((within[finer.codes] == self.codes).all())
+
     def sorted(self) -> Labels:
         """Return the same labels with their levels in ascending order."""
         if self.levels.is_monotonic_increasing:

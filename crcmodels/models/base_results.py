@@ -304,7 +304,10 @@ class Results(Reportable, Displayed):
 
     def _column(self, level: float = 0.95) -> Column:
         design = self._design
-        clusters = design.clusters
+        unit, clusters = design.unit, design.clusters
+        # In '| year' with clusters="state", the first name after the bar is no unit.
+        if unit and clusters and not clusters.nests(unit):
+            unit = None
         plain = "clustered" if clusters else "robust"
         return Column(
             estimator=self._estimator_name,
@@ -312,7 +315,7 @@ class Results(Reportable, Displayed):
             table=self.tidy(level),
             nobs=self.nobs,
             covariance=plain if self.cov_type == "analytic" else self.cov_type,
-            n_units=design.unit.size if design.unit else None,
+            n_units=unit.size if unit else None,
             effects=tuple(labels.name for labels in design.absorbed),
             instruments=design.instruments.names,
             clusters=clusters.name if clusters else None,

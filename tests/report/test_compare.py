@@ -75,6 +75,7 @@ def test_table_2_of_bates_and_kim_is_one_call():
     weighted = three("size")
     table = compare({"Unweighted": three(None), "Weighted": weighted}, caption="T", label="tab:a_b")
     assert table.to_frame().columns[5] == ("Weighted", "PCIV")
+    assert list(table.to_frame().loc["Units", "Weighted"]) == ["", "24", "24"]
     assert r"\cmidrule(lr){2-4} \cmidrule(lr){5-7}" in table.to_latex()
     assert r"\label{tab:a_b}" in table.to_latex()
     assert '<th colspan="3"' in table.to_html()
