@@ -21,6 +21,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CRCMODELS_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"No test may skip here. {report.longrepr[-1]}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """Read a real data set in place. The files are not ours to redistribute."""
@@ -28,8 +36,7 @@ def real_data():
     @cache
     def read(name):
         if not (DATA / name).exists():
-            stop = pytest.fail if os.environ.get("CRCMODELS_REQUIRE_DATA") else pytest.skip
-            stop(f"{name} is not in {DATA}; set CRCMODELS_DATA to its folder")
+            pytest.skip(f"{name} is not in {DATA}; set CRCMODELS_DATA to its folder")
         return pd.read_csv(DATA / name)
 
     return lambda name: read(name).copy()

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from linearmodels.iv import IV2SLS, IVGMM, IVLIML
 from numpy.testing import assert_allclose
@@ -31,7 +32,9 @@ def data():
 @pytest.mark.parametrize("cov_type", ["robust", "clustered", "unadjusted"])
 @pytest.mark.parametrize("debiased", [False, True])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_conventional_covariances(data, ours, theirs, cov_type, debiased, weighted):
+def test_conventional_covariances(data, ours, theirs, cov_type, debiased, weighted, monkeypatch):
+    # The peer's overall F inverts the covariance, which is singular with many dummies.
+    monkeypatch.setattr(IV2SLS, "_f_statistic", lambda *_: None)
     weights = np.exp(data.v / 2) if weighted else None
     options = {"cov_type": cov_type, "debiased": debiased}
     options |= {"clusters": data.region} if cov_type == "clustered" else {}
@@ -48,7 +51,8 @@ def test_conventional_covariances(data, ours, theirs, cov_type, debiased, weight
 
 def test_first_differences(data):
     formula = "diff(y) ~ 1 + [diff(x) ~ diff(z)]"
-    full = data.set_index(["unit", "year"]).unstack().stack(future_stack=True)
+    full = data.set_index(["unit", "year"])
+    full = full.reindex(pd.MultiIndex.from_product(full.index.levels))
     changes = full[["y", "x", "z"]].groupby("unit").diff().dropna().reset_index()
     peer = IV2SLS.from_formula("y ~ 1 + [x ~ z]", changes)
     with pytest.warns(UserWarning, match="missing"):
@@ -73,7 +77,7 @@ def test_first_stage(data, clustered, debiased):
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_hansens_j(data, clustered):
-    formula, clusters = "y ~ 1 + w + [x ~ z + z2 + z3]", data.unit if clustered else None
+    formula, clusters = "y ~ 1 + w + x2 + [x ~ z + z2 + z3]", data.unit if clustered else None
     options = {"weight_type": "clustered", "clusters": clusters} if clustered else {}
     peer = IVGMM.from_formula(formula, data, **options).fit().j_stat
     ours = TSLS.from_formula(formula, data).fit(clusters=clusters).j_stat
@@ -93,9 +97,9 @@ def test_from_linearmodels_keeps_names_weights_and_clusters(data):
 
 
 def test_from_linearmodels_with_missing_rows_and_categories(data):
-    data = data.assign(x=data.x.mask(data.index % 9 == 0))
+    data = data.assign(x=data.x.mask(data.index % 9 == 0), const=1.0).astype({"kind": "category"})
     with pytest.warns(Warning, match="missing"):
-        peer = IV2SLS.from_formula("y ~ 1 + kind + [x ~ z + z2]", data).fit()
+        peer = IV2SLS(data.y, data[["const", "kind"]], data.x, data[["z", "z2"]]).fit()
     results = TSLS.from_linearmodels(peer).fit("robust")
     assert_same(results, peer)
     assert results.resids.index.equals(peer.resids.index)
