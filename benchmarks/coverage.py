@@ -103,7 +103,7 @@ STUDIES = {
             (0.4, 1000, "cells", "bootstrap", 0.4),
         ]
     ],
-    "lee": [Design(f"N = {n:,}", designs.several_lates, (n,)) for n in (1000, 5000)],
+    "lee": [Design(f"N = {n:,}", designs.several_lates, (n,)) for n in (1000, 2000, 5000)],
     "hausman": [
         Design(f"{n} states, bias={bias:g}", designs.hausman, (n, bias))
         for n, bias in [(20, 0), (51, 0), (200, 0), (51, 0.25), (51, 0.5), (51, 1)]

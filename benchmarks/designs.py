@@ -136,10 +136,8 @@ def cross_section(seed: int, gamma: float, rows: int, ranks: str, cov_type: str)
 
 def several_lates(seed: int, rows: int) -> Outcomes:
     sim = datasets.simulate_multiple_lates(rows, seed=seed)
-    model, kinds = (
-        TSLS.from_formula(sim.formula, sim.data),
-        {"conventional": "robust", "Lee": "analytic"},
-    )
+    model = TSLS.from_formula(sim.formula, sim.data)
+    kinds = {"conventional": "robust", "Lee": "analytic"}
     return {f"2SLS, {k}": _score(model, sim, "treated", cov_type=v) for k, v in kinds.items()}
 
 

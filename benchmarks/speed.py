@@ -47,9 +47,8 @@ def _measure(prepare: Callable[..., work.Call], arguments: tuple[object, ...]) -
             start = time.perf_counter()
             call()
             seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    in_bytes = 1 if sys.platform == "darwin" else 1024
+    peak = in_bytes * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     if "joblib" in sys.modules:
         # Idle workers would keep this process from ending.
         sys.modules["joblib.externals.loky"].get_reusable_executor().shutdown()
@@ -120,15 +119,11 @@ def rows() -> Iterator[Row]:
         label = "Quantile process, " + " × ".join(f"{n:,}" for n in size)
         peer = partial(quantreg, *size)
         yield Row(label, t(work.quantiles, *size), ratio, "quantreg", peer, available=has_r)
-    label, peer = (
-        "GCRC, 1,000 rows, 22 controls, 1,999 quantiles, 500 draws",
-        partial(quantreg, *quantreg_peer.SIZES[0]),
-    )
+    label = "GCRC, 1,000 rows, 22 controls, 1,999 quantiles, 500 draws"
+    peer = partial(quantreg, *quantreg_peer.SIZES[0])
     yield Row(label, t(work.gcrc, 1000, 22, 2000, 500), 15, "quantreg", peer, available=has_r)
-    label, tenth = (
-        "GCRC, 200,000 rows, 9 controls, 49 quantiles, analytic",
-        t(work.gcrc, 20_000, 9, 50),
-    )
+    label = "GCRC, 200,000 rows, 9 controls, 49 quantiles, analytic"
+    tenth = t(work.gcrc, 20_000, 9, 50)
     yield Row(label, t(work.gcrc, 200_000, 9, 50), None, "20,000 rows", tenth)
     for name, ratio in (("linearmodels", 0.2), ("pyfixest", 1)):
         ours, peer = t(work.census, "crcmodels"), t(work.census, name)

@@ -16,6 +16,8 @@ from crcmodels.inference.resampling import replicate
 from crcmodels.numerics.types import Floats
 
 FEW_CLUSTERS = 10
+# Below this many clusters, a normal 95% interval covers under 93% even with normal scores.
+_FEW_FOR_NORMAL = 20
 # The rule of thumb of Staiger and Stock (1997) for a weak first stage.
 WEAK_F = 10
 _LONE_SHARE = 0.75
@@ -85,7 +87,8 @@ def _deviations(draws: Floats, plan: Plan) -> Floats:
 def few_clusters(plan: Plan, count: int | None = None) -> list[Note]:
     """Warn if too few clusters enter the estimate (`count`, if not all) to trust any covariance."""
     count = plan.informative if count is None else count
-    if plan.cov_type in ("none", "unadjusted") or count >= FEW_CLUSTERS:
+    enough = FEW_CLUSTERS if plan.debiased else _FEW_FOR_NORMAL
+    if plan.cov_type in ("none", "unadjusted") or count >= enough:
         return []
     which = "" if count == plan.n_clusters else f" in the average, of {plan.n_clusters:,}"
     if count < 2:
@@ -93,10 +96,11 @@ def few_clusters(plan: Plan, count: int | None = None) -> list[Note]:
             f"There is a single cluster{which}, and standard errors need several. Cluster more "
             "finely, average over more units, or pass cov_type='none'."
         )
-    text = (
-        f"There are only {count} clusters{which}. With fewer than {FEW_CLUSTERS}, standard errors "
-        "are unreliable and tend to be too small."
-    )
+    if count < FEW_CLUSTERS:
+        effect = f"{FEW_CLUSTERS}, standard errors are unreliable and tend to be too small."
+    else:
+        effect = f"{_FEW_FOR_NORMAL}, normal intervals are too short. Pass debiased=True."
+    text = f"There are only {count} clusters{which}. With fewer than {effect}"
     return [Note(text, InferenceWarning)]
 
 

@@ -102,3 +102,13 @@ def test_late_warns_when_it_keeps_a_sliver_of_the_ranks(model):
     results = model.fit("none")
     with pytest.warns(exceptions.WeakInstrumentWarning, match="by chance"):
         results.late(results.first_stage.quantile_f["x"].max() - 1e-6)
+
+
+@pytest.mark.filterwarnings("error::crcmodels.exceptions.InferenceWarning")
+def test_a_wide_bandwidth_warns_of_smoothing_bias(model):
+    default = model.fit("analytic")
+    assert "bias from smoothing" in str(default.summary)
+    with pytest.warns(exceptions.InferenceWarning, match="2.0 times the default"):
+        model.fit("analytic", bandwidth=2 * default.bandwidth)
+    assert model.fit("analytic", bandwidth=1.4 * default.bandwidth).notes == default.notes
+    assert not model.fit("none", bandwidth=2 * default.bandwidth).notes

@@ -29,6 +29,12 @@ def test_few_clusters(model, data):
         fit(model, data, clusters=data.unit // 4)
 
 
+def test_normal_intervals_need_more_clusters_than_t_intervals(model, data):
+    with pytest.warns(exceptions.InferenceWarning, match="only 12 clusters.*debiased=True"):
+        fit(model, data, clusters="region", debiased=False)
+    assert "debiased" not in " ".join(fit(model, data, clusters="region", debiased=True).notes)
+
+
 @pytest.mark.parametrize("panel_model", [PCIV, ICRC, TSLS])
 def test_one_unit_with_most_of_the_variance(data, panel_model):
     data["y"] += 40 * data.x * (data.unit == 5)

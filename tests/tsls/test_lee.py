@@ -5,6 +5,7 @@ from numpy.linalg import inv
 from numpy.testing import assert_allclose
 
 from crcmodels import TSLS, exceptions
+from crcmodels.datasets import simulate_multiple_lates
 from tests.support import assert_same, assert_scores_are_derivatives, panel
 
 FORMULA = "y ~ w + [x ~ z + z2 + z3]"
@@ -115,3 +116,14 @@ def test_clusters_may_cut_across_absorbed_effects(data):
     absorbed = TSLS.from_formula(f"{FORMULA} | year", data).fit(clusters="unit")
     dummies = TSLS.from_formula(f"{FORMULA} + C(year)", data).fit(clusters="unit")
     assert_allclose(absorbed.cov, dummies.cov.loc[["w", "x"], ["w", "x"]])
+
+
+@pytest.mark.filterwarnings("error::crcmodels.exceptions.WeakInstrumentWarning")
+def test_unequal_lates_need_a_stronger_first_stage():
+    small, large = simulate_multiple_lates(1000), simulate_multiple_lates(5000)
+    with pytest.warns(exceptions.WeakInstrumentWarning, match="very different effects"):
+        results = TSLS.from_formula(small.formula, small.data).fit()
+    assert results.first_stage.f_statistic["treated"] > 10
+    one_effect = small.data.assign(y=small.data.treated + np.sin(small.data.index))
+    assert not TSLS.from_formula(small.formula, one_effect).fit().notes
+    assert not TSLS.from_formula(large.formula, large.data).fit().notes

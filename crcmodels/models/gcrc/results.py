@@ -26,9 +26,10 @@ from crcmodels.inference.tidy import tidy
 from crcmodels.models.base_results import Results
 from crcmodels.models.gcrc import core
 from crcmodels.models.gcrc.averaging import label
+from crcmodels.models.gcrc.cautions import LEAST_COVERAGE
 from crcmodels.models.gcrc.first_stage import GCRCFirstStage
-from crcmodels.models.gcrc.fitting import LEAST_COVERAGE, Details, fit_fields, focus_of
-from crcmodels.models.gcrc.setup import require_scores
+from crcmodels.models.gcrc.fitting import Details, fit_fields
+from crcmodels.models.gcrc.setup import focus_of, require_scores
 from crcmodels.models.gcrc.treated import nearness
 from crcmodels.numerics.types import Floats
 from crcmodels.report import plots

@@ -28,6 +28,11 @@ _SMALL_CELL = 10
 _POINT_MASS = 0.05
 
 
+def focus_of(design: Design) -> list[str]:
+    """Name the coefficients of interest: the endogenous ones, or else the slopes."""
+    return [*design.endog.names, *design.derived.names] or [*design.exog.names] or names_of(design)
+
+
 def regressors_of(design: Design) -> Block:
     """Return W without its intercept."""
     return Block.stacked(design.exog, design.endog, design.derived)

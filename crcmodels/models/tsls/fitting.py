@@ -7,27 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from crcmodels._messages import Note, announce, listed
-from crcmodels.exceptions import (
-    IdentificationError,
-    InferenceWarning,
-    OptionError,
-    WeakInstrumentWarning,
-)
+from crcmodels._messages import announce, listed
+from crcmodels.exceptions import IdentificationError, OptionError
 from crcmodels.formula.design import Design
 from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimate
-from crcmodels.inference.covariance import (
-    WEAK_F,
-    Inference,
-    concentration,
-    few_clusters,
-    infer,
-    lone_cluster,
-)
+from crcmodels.inference.covariance import Inference, few_clusters, infer, lone_cluster
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_model import Model, plan_over_rows
-from crcmodels.models.tsls import core
+from crcmodels.models.tsls import cautions, core
 from crcmodels.models.tsls.diagnostics import Moments
 from crcmodels.models.tsls.results import Details, TSLSResults
 from crcmodels.models.tsls.screening import screen
@@ -35,7 +23,6 @@ from crcmodels.numerics.two_stage import TwoStage
 from crcmodels.numerics.types import Floats, Ints
 
 CONVENTIONAL = ("robust", "clustered", "unadjusted")
-_MANY_EFFECTS = 0.15
 
 
 def fit_design(
@@ -77,18 +64,21 @@ def fit_design(
     conventional = plan.sandwich(weights)
 
     moments = Moments.of(fit, plan, rank) if len(design.endog) else None
-    notes += [*_weak_instruments(design, moments), *few_clusters(plan)]
-    notes += _many_effects(design, plan, rank)
-    notes += _concentration(design, plan, weights, names)
-    announce([*design.notes, *notes])
     params = solved.params[order]
+    scores = solved.scores()[order] if plan.cov_type not in (*CONVENTIONAL, "none") else None
+    if moments is not None:
+        lees = conventional if scores is None else plan.sandwich(scores)
+        inflation = np.sqrt(np.diag(lees) / np.diag(conventional))[-len(design.endog) :]
+        notes += cautions.weak_instruments(design, moments, inflation)
+    notes += [*few_clusters(plan), *cautions.many_effects(design, plan, rank)]
+    notes += cautions.dominant_cluster(design, plan, weights)
+    announce([*design.notes, *notes])
     if plan.cov_type in CONVENTIONAL:
         inference = Inference.of(
             params, unadjusted if plan.cov_type == "unadjusted" else conventional
         )
     else:
-        estimate = Estimate(params, solved.scores()[order] if plan.uses_scores else None)
-        inference = infer(partial(core.estimate, problem, order), plan, estimate)
+        inference = infer(partial(core.estimate, problem, order), plan, Estimate(params, scores))
     announce(failures := inference.failures(names))
 
     details = Details(
@@ -149,41 +139,3 @@ def _levels(design: Design, fit: TwoStage) -> Floats:
     if design.unit_in_bar:
         return np.concatenate([intercepts[0], *levels])
     return np.concatenate([levels[0] + intercepts[0], *levels[1:]])
-
-
-def _weak_instruments(design: Design, moments: Moments | None) -> list[Note]:
-    if moments is None:
-        return []
-    robust = [test.fvalue for test in moments.tests(None)]
-    least = np.fmin(robust, moments.conditional_f())
-    if not (weak := design.endog.flagged(least < WEAK_F)):
-        return []
-    text = (
-        f"The instruments are weak for {listed(weak)}: the first-stage F is "
-        f"{np.nanmin(least):.1f}, below {WEAK_F}. The estimate is biased towards OLS, and its "
-        "interval may not cover."
-    )
-    return [Note(text, WeakInstrumentWarning)]
-
-
-def _many_effects(design: Design, plan: Plan, rank: int) -> list[Note]:
-    """Say how counting absorbed effects as linearmodels counts dummies affects a short panel."""
-    if not (design.absorbed and plan.uses_scores and rank > _MANY_EFFECTS * design.nobs):
-        return []
-    share = f"The effects use {rank / design.nobs:.0%} of the degrees of freedom"
-    if design.clusters is None and not plan.debiased:
-        text = f"{share}, so these standard errors are too small. Pass debiased=True, or cluster."
-        return [Note(text, InferenceWarning)]
-    if design.clusters is not None and plan.debiased:
-        return [
-            Note(f"{share}. debiased counts them, which is conservative if clusters nest them.")
-        ]
-    return []
-
-
-def _concentration(design: Design, plan: Plan, scores: Floats, names: list[str]) -> list[Note]:
-    if design.clusters is None or plan.cov_type == "none":
-        return []
-    totals = plan.totals(scores[len(names) - len(design.endog) :])
-    remedy = "Try cov_type='jackknife'."
-    return concentration(totals, design.endog.names, design.clusters.levels, remedy)
