@@ -131,6 +131,9 @@ def cross_section(seed: int, gamma: float, rows: int, ranks: str, cov_type: str)
     if cov_type == "bootstrap":
         row[["lower", "upper"]] = results.conf_int(method="percentile").loc["x"]
         outcomes["GCRC, bootstrap percentile"] = _row(row, truth, warned)
+    elif ranks == "cells":
+        half = results.sensitivity([results.bandwidth / 2]).xs("x", level="term")
+        outcomes["… at half the bandwidth"] = _row(half.iloc[0], truth)
     return outcomes
 
 
