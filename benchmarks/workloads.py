@@ -104,7 +104,7 @@ def census(library: str) -> Call:
     data = pd.read_csv(CENSUS)
     if library == "crcmodels":
         return lambda: TSLS.from_formula(_CENSUS, data).fit().std_errors
-    # The peers get their 30 instruments ready-made: neither finds the rank of C(qob):C(yob).
+    # The peers get their 30 instruments ready-made: linearmodels refuses C(qob):C(yob).
     cells = pd.get_dummies(data["yob"] * 10 + data["qob"], prefix="z", dtype=float)
     names = [name for name in cells if not name.endswith("1")]
     data, instruments = data.join(cells[names]), " + ".join(names)
