@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from types import FrameType
 
@@ -63,6 +63,15 @@ def listed(labels: Iterable[object], most: int = 6) -> str:
 def counted(count: int, noun: str) -> str:
     """Return '1 row' or '1,200 rows'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def as_spelt(term: str, names: Collection[str]) -> str:
+    """Return the name that is `term` up to spaces and the kind of quotes, or else `term`."""
+    if not isinstance(term, str) or term in names:
+        return term
+    plain = str.maketrans('"', "'", " ")
+    same = [name for name in names if str(name).translate(plain) == term.translate(plain)]
+    return same[0] if len(same) == 1 else term
 
 
 def suggestion(word: object, options: Iterable[object]) -> str:

@@ -24,11 +24,19 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
     What floating-point warnings would report (a singular unit, a zero variance) is tested for
     directly, and comes out as a named warning, an error, or NaN with its reason.
     """
-    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    parameters = inspect.signature(function).parameters
+    known = [name for name in parameters if name not in ("self", "cls")]
+    positional = [name for name, p in parameters.items() if p.kind is not p.KEYWORD_ONLY]
     title = function.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        if len(args) > len(positional):
+            takes = listed(name for name in positional if name in known) or "nothing"
+            raise OptionError(
+                f"{title}() takes {takes} by position, and no more. Put several values in a "
+                "list, and pass other options by name."
+            )
         for name in kwargs:
             if name not in known:
                 raise OptionError(

@@ -14,6 +14,7 @@ __all__ = [
     "NotEstimableWarning",
     "OptionError",
     "PredictionWarning",
+    "SpecificationWarning",
     "WeakInstrumentWarning",
 ]
 
@@ -56,6 +57,10 @@ class CollinearityWarning(CRCWarning):
 
 class LabelWarning(CRCWarning):
     """Labels differ only by case or surrounding spaces."""
+
+
+class SpecificationWarning(CRCWarning):
+    """The formula breaks an assumption of the estimator, or may not say what was meant."""
 
 
 class WeakInstrumentWarning(CRCWarning):

@@ -56,7 +56,11 @@ class Calendar:
         if not period.ordered and len(others := known[~known.isin(levels)]):
             levels = levels.append(others)
         codes = np.concatenate([period.codes[dated], levels.get_indexer(known)])
-        used = in_time_order(replace(period, codes=codes, levels=levels).take(codes >= 0), purpose)
+        used = in_time_order(
+            replace(period, codes=codes, levels=levels).take(codes >= 0),
+            purpose,
+            ". If it is not the period, pass unit= and time=",
+        )
         self._length, self._periods = len(dated), used.size
         self._times = used.codes[(np.cumsum(dated) - 1)[self._rows]]
         cells = unit.codes[self._rows].astype(np.int64) * used.size + self._times

@@ -12,6 +12,7 @@ from crcmodels._messages import Note
 from crcmodels.exceptions import FormulaError
 from crcmodels.formula.calendar import Calendar
 from crcmodels.formula.design import Encoding
+from crcmodels.formula.dynamics import lagged_outcome, swapped_axes
 from crcmodels.formula.evaluate import Evaluator
 from crcmodels.formula.expressions import Captured, Expression, Resolver
 from crcmodels.formula.labels import Labels
@@ -144,6 +145,9 @@ def prepare(
         expressions.setdefault(factor, Expression(factor.text, "_0", (factor.text,)))
 
     spec, notes = assign_roles(spec, expressions, derived)
+    if shifts and unit_term and period_term:
+        notes += swapped_axes(unit_term, period_term) if unit is None else []
+        notes += lagged_outcome(spec, expressions) if panel or unit_term in spec.bar else []
     recipe = Recipe(
         spec=spec,
         source=source,

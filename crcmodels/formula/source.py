@@ -12,6 +12,7 @@ from crcmodels._messages import listed, suggestion
 from crcmodels.exceptions import DataError, FormulaError
 
 _PANEL_KEYWORDS = ("EntityEffects", "TimeEffects", "FixedEffects")
+_STATA_PREFIXES = {"i": "C({})", "c": "{}", "l": "lag({})", "f": "lead({})", "d": "diff({})"}
 
 
 class Source:
@@ -88,6 +89,10 @@ class Source:
         message = f"{name!r} is not a column of the data."
         if name in _PANEL_KEYWORDS:
             return FormulaError(f"{message} Name the effects after a bar: 'y ~ x | unit + year'.")
+        prefix, _, column = name.partition(".")
+        if prefix.lower() in _STATA_PREFIXES and column in names:
+            ours = _STATA_PREFIXES[prefix.lower()].format(column)
+            return FormulaError(f"{message} That is Stata's spelling; write {ours}.")
         for other in names:
             if other.strip() == name:
                 return FormulaError(

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import Note, announce, listed
+from crcmodels._messages import Note, announce, as_spelt, listed
 from crcmodels._options import lazy, one_of, public
 from crcmodels.exceptions import (
     CollinearityWarning,
@@ -300,7 +300,9 @@ class Results(Reportable, Displayed):
 
     def _term(self, term: str | None, choices: Sequence[str]) -> str:
         """Return `term`, or by default the first of `choices`."""
-        return one_of("term", choices[0] if term is None and choices else term, choices)
+        if term is not None:
+            return one_of("term", as_spelt(term, choices), choices)
+        return one_of("term", choices[0] if choices else None, choices)
 
     def _column(self, level: float = 0.95) -> Column:
         design = self._design

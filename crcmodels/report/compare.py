@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from crcmodels._messages import listed, suggestion
+from crcmodels._messages import as_spelt, listed, suggestion
 from crcmodels._options import number, one_of, public, whole_number
 from crcmodels.exceptions import OptionError
 from crcmodels.report.column import Column, column_of
@@ -144,8 +144,8 @@ def _flatten(
 
 def _labels(rename: Mapping[str, str] | None) -> Callable[[str], str]:
     # One dict of labels serves many tables, so a name that this table lacks is no error.
-    names = dict(rename or {})
-    return lambda name: str(names.get(name, name))
+    names = {str(name): label for name, label in (rename or {}).items()}
+    return lambda name: str(names.get(as_spelt(name, names), name))
 
 
 def _terms(columns: Sequence[Column], keep: Any, drop: Any, order: Any) -> list[str]:
@@ -153,7 +153,7 @@ def _terms(columns: Sequence[Column], keep: Any, drop: Any, order: Any) -> list[
 
     def matching(option: str, patterns: Any) -> list[str]:
         found = []
-        for pattern in map(str, _several(patterns)):
+        for pattern in (as_spelt(str(given), every) for given in _several(patterns)):
             wild = pattern.replace("[", "[[]").replace("?", "[?]")
             matches = [pattern] if pattern in every else [t for t in every if fnmatchcase(t, wild)]
             if not matches:

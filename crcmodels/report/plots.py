@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from crcmodels.exceptions import OptionError
 from crcmodels.numerics.types import Floats
 from crcmodels.report.escaping import plot_label
 
@@ -33,6 +34,11 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = 
             ) from error
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
+    elif not hasattr(ax, "set_xlabel"):
+        raise OptionError(
+            f"ax must be one set of matplotlib axes, not a {type(ax).__name__}. To choose a "
+            "coefficient, pass term= to a plot of results, or keep= to compare."
+        )
     ax.set(xlabel=plot_label(xlabel), ylabel=plot_label(ylabel))
     return ax
 

@@ -143,3 +143,9 @@ def test_a_design_too_large_for_memory(model, data, monkeypatch):
     monkeypatch.setattr(limits, "_memory", lambda: 2**20)
     with pytest.raises(DataError, match=r"C\(unit\):C\(year\).*Absorb"):
         fit(model, data, with_term(model, "C(unit):C(year)"))
+
+
+@pytest.mark.parametrize(("theirs", "ours"), [("i.year", r"C\(year\)"), ("L.w", r"lag\(w\)")])
+def test_statas_prefixes_are_translated(model, data, theirs, ours):
+    with pytest.raises(FormulaError, match=f"Stata's spelling; write {ours}"):
+        fit(model, data, with_term(model, theirs))

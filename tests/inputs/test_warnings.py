@@ -130,3 +130,35 @@ def test_units_without_weight_do_not_count_as_clusters(data, panel_model):
 def test_many_effects_without_clusters(data):
     with pytest.warns(exceptions.InferenceWarning, match="50% of the degrees of freedom"):
         fit(TSLS, data[data.year < 2002], "y ~ x | unit", "robust")
+
+
+@pytest.mark.filterwarnings("ignore::crcmodels.exceptions.MissingValueWarning")
+@pytest.mark.parametrize("panel_model", [PCIV, ICRC, TSLS])
+def test_a_lagged_outcome_beside_unit_effects(data, panel_model):
+    with pytest.warns(exceptions.SpecificationWarning, match=r"'lag\(y\)'.*Nickell"):
+        fit(panel_model, data, "y ~ lag(y) + [x] | unit + year")
+    assert "Nickell" not in str(fit(panel_model, data, "I(y - w) ~ lag(w) + [x] | unit + year"))
+
+
+@pytest.mark.filterwarnings("ignore::crcmodels.exceptions.MissingValueWarning")
+def test_a_lagged_outcome_is_fine_without_unit_effects(data):
+    assert "Nickell" not in str(fit(TSLS, data.set_index(["unit", "year"]), "y ~ lag(y)"))
+
+
+@pytest.mark.filterwarnings("ignore::crcmodels.exceptions.MissingValueWarning")
+def test_differences_that_run_across_units(data):
+    formula = "diff(y) ~ diff(x) | year + unit"
+    with pytest.warns(exceptions.SpecificationWarning, match="along 'unit' within each 'year'"):
+        guessed = fit(TSLS, data, formula)
+    assert_same(TSLS.from_formula(formula, data, unit="year", time="unit").fit(), guessed)
+
+
+@pytest.mark.parametrize("function", [np.square, np.exp, lambda w: np.log(w + 6)])
+@pytest.mark.parametrize(
+    ("estimator", "formula"), [(ICRC, "y ~ v + f + [w] | unit"), (GCRC, "y ~ v + f + w + [x ~ z]")]
+)
+def test_an_average_effect_cannot_follow_a_precomputed_column(data, estimator, formula, function):
+    results = fit(estimator, data.assign(f=function(data.w)), formula)
+    with pytest.warns(exceptions.NotEstimableWarning, match="holds 'f' fixed"):
+        results.average_effect("w")
+    assert_allclose(results.average_effect("v")["estimate"], results.params["v"])

@@ -102,3 +102,16 @@ def test_an_unfitted_model_or_an_array_is_refused():
         compare([TSLS.from_formula("y ~ x", panel())])
     with pytest.raises(OptionError, match="not ndarray"):
         compare([np.ones(2)])
+
+
+def test_a_term_may_be_spelt_as_it_was_typed():
+    typed = "I(x/size)"
+    results = fit(TSLS, panel(), f"y ~ w + {typed}")
+    assert typed not in results.params
+    table = compare([results], keep=typed, rename={typed: "Ratio"}, stats=[])
+    assert list(table.to_frame().index) == ["Ratio", ""]
+
+
+def test_results_outside_a_list(fits):
+    with pytest.raises(OptionError, match="several values in a list"):
+        compare(fits["PCIV"], fits["TSLS"])

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from crcmodels import GCRC, ICRC, PCIV, compare
+from crcmodels.exceptions import OptionError
 from tests.support import fit, panel
 
 
@@ -91,3 +92,8 @@ def test_without_matplotlib_the_error_says_how_to_install_it(pciv, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         pciv.plot_unit_slopes()
+
+
+def test_a_term_in_the_place_of_the_axes(pciv):
+    with pytest.raises(OptionError, match="pass term="):
+        pciv.plot_unit_slopes("x")

@@ -36,7 +36,7 @@ def smoothing_bias(bandwidth: float, default: float) -> list[Note]:
     text = (
         f"The bandwidth {bandwidth:.3g} is {bandwidth / default:.1f} times the default one. "
         "Smoothing pulls the estimate towards OLS, and intervals leave that bias out, so they may "
-        "cover too rarely. Compare with bandwidth='auto', or see sensitivity()."
+        "cover too rarely. See sensitivity()."
     )
     return [Note(text, InferenceWarning)]
 
@@ -50,7 +50,8 @@ def unestimable(design: Design, average: core.Average, bandwidth: float) -> list
             raise IdentificationError(
                 f"The bandwidth {bandwidth:.3g} is too small to identify the slope of {name!r}: "
                 f"the rows near a rank determine it at only {coverage[name]:.0%} of the ranks. Use "
-                "a larger bandwidth, or a rank range in which the instruments move it."
+                "a larger bandwidth, or a rank range in which the instruments move it. A variable "
+                "with many ties needs a bandwidth as wide as the gaps between its ranks."
             )
     partial_terms = [name for name, share in coverage.items() if share < 1 - 1e-9]
     if not partial_terms:

@@ -19,7 +19,8 @@ from crcmodels.exceptions import (
     OptionError,
     WeakInstrumentWarning,
 )
-from crcmodels.formula.reapply import NewData, derivative, linear_combination
+from crcmodels.formula.derivatives import derivative, held_fixed
+from crcmodels.formula.reapply import NewData, linear_combination
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.tidy import tidy
@@ -146,13 +147,7 @@ class GCRCResults(Results):
         """
         design, names = self._design, self.model.exog_names
         slopes = derivative(self.model._recipe, design, column).select(names[design.intercept :])
-        notes = []
-        if opaque := [name for name in design.derived.names if name in self.model._recipe.source]:
-            text = (
-                f"The effect of {column!r} holds {listed(opaque)} fixed, as the formula does not "
-                "say how to compute them. Write them in the formula, as in I(x**2), to follow them."
-            )
-            notes.append(Note(text, NotEstimableWarning))
+        notes = held_fixed(self.model._recipe, design, column)
         gradient = np.vstack([np.zeros((int(design.intercept), design.nobs)), slopes.values])
         query = replace(self._details.settings.averaging.query(self.bandwidth), gradient=gradient)
         return self._answer([query], pd.Index([column]), notes)

@@ -14,7 +14,8 @@ import pandas as pd
 from crcmodels._messages import Note, listed
 from crcmodels._options import lazy, number, numbers_of, public
 from crcmodels.exceptions import IdentificationError, NotEstimableWarning, OptionError
-from crcmodels.formula.reapply import NewData, derivative, linear_combination
+from crcmodels.formula.derivatives import derivative, held_fixed
+from crcmodels.formula.reapply import NewData, linear_combination
 from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.hypotheses import WaldTest, combine, wald
@@ -140,7 +141,8 @@ class ICRCResults(PanelResults):
                 shared = np.concatenate([common[:, at], own.reshape(-1, len(at))])
                 periods.append(core.Gradient(codes[at], random[:, at], shared))
         estimator = partial(core.average_effects, self._problem, periods)
-        return self._tabulate(estimator, self._periods.rename("period"))
+        notes = held_fixed(self.model._recipe, design, column)
+        return self._tabulate(estimator, self._periods.rename("period"), notes)
 
     @public
     def stayer_effects(self, bandwidth: float | None = None) -> pd.DataFrame:

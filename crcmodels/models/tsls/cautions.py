@@ -27,8 +27,8 @@ def weak_instruments(design: Design, moments: Moments, inflation: Floats) -> lis
     if weak := design.endog.flagged(least < WEAK_F):
         text = (
             f"The instruments are weak for {listed(weak)}: the first-stage F is "
-            f"{np.nanmin(least):.1f}, below {WEAK_F}. The estimate is biased towards OLS, and its "
-            "interval may not cover."
+            f"{np.nanmin(least):.1f}, below {WEAK_F} (the lesser of the robust and the conditional "
+            "F). The estimate is biased towards OLS, and its interval may not cover."
         )
     elif moderate.any():
         text = (
