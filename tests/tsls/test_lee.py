@@ -127,3 +127,11 @@ def test_unequal_lates_need_a_stronger_first_stage():
     one_effect = small.data.assign(y=small.data.treated + np.sin(small.data.index))
     assert not TSLS.from_formula(small.formula, one_effect).fit().notes
     assert not TSLS.from_formula(large.formula, large.data).fit().notes
+
+
+def test_conventional_errors_warn_only_where_lates_differ():
+    sim = simulate_multiple_lates()
+    with pytest.warns(exceptions.InferenceWarning, match="times the conventional one"):
+        TSLS.from_formula(sim.formula, sim.data).fit("robust")
+    one_effect = sim.data.assign(y=sim.data.treated + np.sin(sim.data.index))
+    assert not TSLS.from_formula(sim.formula, one_effect).fit("robust").notes

@@ -42,6 +42,18 @@ def weak_instruments(design: Design, moments: Moments, inflation: Floats) -> lis
     return [Note(text, WeakInstrumentWarning)]
 
 
+def conventional_errors(design: Design, inflation: Floats) -> list[Note]:
+    """Warn if the conventional standard errors, which the user asked for, are far below Lee's."""
+    if not (short := design.endog.flagged(inflation > _UNEQUAL_LATES)):
+        return []
+    text = (
+        f"The instruments identify different effects of {listed(short)}, which this covariance "
+        f"ignores: Lee's standard error is {np.nanmax(inflation):.1f} times the conventional one. "
+        "Report the default covariance."
+    )
+    return [Note(text, InferenceWarning)]
+
+
 def many_effects(design: Design, plan: Plan, rank: int) -> list[Note]:
     """Say how counting absorbed effects as linearmodels counts dummies affects a short panel."""
     if not (design.absorbed and plan.uses_scores and rank > _MANY_EFFECTS * design.nobs):

@@ -65,11 +65,13 @@ def fit_design(
 
     moments = Moments.of(fit, plan, rank) if len(design.endog) else None
     params = solved.params[order]
-    scores = solved.scores()[order] if plan.cov_type not in (*CONVENTIONAL, "none") else None
+    scores = solved.scores()[order] if plan.cov_type != "none" else None
     if moments is not None:
         lees = conventional if scores is None else plan.sandwich(scores)
         inflation = np.sqrt(np.diag(lees) / np.diag(conventional))[-len(design.endog) :]
         notes += cautions.weak_instruments(design, moments, inflation)
+        if plan.cov_type in CONVENTIONAL:
+            notes += cautions.conventional_errors(design, inflation)
     notes += [*few_clusters(plan), *cautions.many_effects(design, plan, rank)]
     notes += cautions.dominant_cluster(design, plan, weights)
     announce([*design.notes, *notes])
