@@ -3,6 +3,7 @@
 import pickle
 import time
 
+import dask
 import joblib
 import psutil
 from distributed import Client, LocalCluster
@@ -19,6 +20,8 @@ def demonstrate(reps: int = 999) -> str:
     serial = model.fit("bootstrap", reps=reps, seed=1, progress=False)
     serial_seconds, payload = time.perf_counter() - start, len(pickle.dumps(serial._estimator()))
 
+    # Workers that return freed memory at once spend much of each draw asking for it again.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
