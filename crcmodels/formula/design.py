@@ -11,6 +11,7 @@ import pandas as pd
 
 from crcmodels._messages import Note
 from crcmodels.formula.labels import Labels
+from crcmodels.formula.terms import INTERCEPT
 from crcmodels.numerics.types import Bools, Floats, Ints
 
 BLOCKS = ("outcome", "exog", "varying", "endog", "instruments", "derived")
@@ -106,6 +107,10 @@ class Design:
     def absorbed(self) -> tuple[Labels, ...]:
         """Every label after the bar."""
         return (self.unit, *self.effects) if self.unit and self.unit_in_bar else self.effects
+
+    def names(self, *blocks: Block) -> list[str]:
+        """Name the intercept, if any, and then the variables of `blocks`."""
+        return [INTERCEPT] * self.intercept + [name for block in blocks for name in block.names]
 
     def take(self, keep: Bools) -> Design:
         """Keep these rows."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import listed
+from crcmodels._messages import counted, listed
 from crcmodels.exceptions import CRCError, DataError, FormulaError
 from crcmodels.formula import backend, columns
 from crcmodels.formula.backend import Categories
@@ -178,7 +178,7 @@ def check_finite(values: Floats, name: str) -> None:
     """Refuse infinite values."""
     if count := int(np.isinf(values).sum()):
         raise DataError(
-            f"{name!r} is infinite in {count:,} row{'s' * (count > 1)}, as the log of zero or a "
+            f"{name!r} is infinite in {counted(count, 'row')}, as the log of zero or a "
             "division by zero would be. Drop those rows, or use a transform that is finite there."
         )
 

@@ -122,7 +122,8 @@ def prepare(
     index_levels: dict[str, int] = {}
     shifts = any(expression.shifts for expression in expressions.values())
     if source.index.nlevels == 2 and (panel or shifts):
-        first, second = (str(name or f"level_{j}") for j, name in enumerate(source.index.names))
+        names = [str(name or f"level_{j}") for j, name in enumerate(source.index.names)]
+        first, second = names
         if unit_term is None:
             first, second = (second, first) if period_term == (Factor(first),) else (first, second)
             unit_term = (Factor(first),)
@@ -133,7 +134,6 @@ def prepare(
             )
         if period_term is None:
             period_term = (Factor(first if unit_term == (Factor(second),) else second),)
-        names = [str(name or f"level_{j}") for j, name in enumerate(source.index.names)]
         index_levels = {name: j for j, name in enumerate(names) if name not in source}
         source = source.with_columns({name: source.level(j) for name, j in index_levels.items()})
     if panel and unit_term is None:

@@ -20,7 +20,7 @@ from crcmodels.formula.parse import parse
 from crcmodels.formula.recipe import Recipe, prepare
 from crcmodels.formula.sample import build_design
 from crcmodels.formula.source import Source
-from crcmodels.formula.terms import INTERCEPT, Specification
+from crcmodels.formula.terms import Specification
 from crcmodels.inference.plan import Plan
 from crcmodels.models.storage import restore, stamp
 from crcmodels.numerics.types import Ints
@@ -93,8 +93,7 @@ class Model:
         if self._names is not None:
             return list(self._names)
         design = self._design
-        blocks = design.exog, design.varying, design.endog, design.derived
-        return [INTERCEPT] * design.intercept + [name for block in blocks for name in block.names]
+        return design.names(design.exog, design.varying, design.endog, design.derived)
 
     def __repr__(self) -> str:
         what = "arrays" if self.formula is None else repr(self.formula)

@@ -69,9 +69,8 @@ class Results(Reportable, Displayed):
     @public
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Return a tidy table of `params`, with intervals at `level`."""
-        names, inference = self.model.exog_names, self._inference
-        numbers = inference.params[: len(names)], inference.std_errors[: len(names)]
-        return tidy(pd.Index(names), *numbers, self._plan.df, confidence_level(level, None, None))
+        names = pd.Index(self.model.exog_names)
+        return self._kept(names, slice(len(names)), confidence_level(level, None, None))
 
     @property
     def params(self) -> pd.Series:
@@ -286,6 +285,11 @@ class Results(Reportable, Displayed):
         order = np.argsort(self._design.rows, kind="stable")
         index = self.model._recipe.source.index[self._design.rows[order]]
         return pd.Series(values[order], index=index, name=name)
+
+    def _kept(self, index: pd.Index, at: slice, level: float = 0.95) -> pd.DataFrame:
+        """Return a tidy table of some of the estimates that the fit kept."""
+        inference = self._inference
+        return tidy(index, inference.params[at], inference.std_errors[at], self._plan.df, level)
 
     def _tabulate(
         self, estimator: Estimator, index: pd.Index, notes: Iterable[Note] = ()

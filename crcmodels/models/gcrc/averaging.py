@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from crcmodels._messages import counted
 from crcmodels._options import one_of
 from crcmodels.exceptions import OptionError
 from crcmodels.models.gcrc.core import Query, Ranges, within
@@ -72,7 +73,7 @@ class Averaging:
         if not points.size or not np.isfinite(points).all():
             raise OptionError(
                 "average must be 'integral', 'sample', or an array of ranks with one row for each "
-                f"point and {dimensions} column{'s' * (dimensions > 1)}."
+                f"point and {counted(dimensions, 'column')}."
             )
         if ranked and (points.min() < 0 or points.max() > 1):
             raise OptionError("The points in average= are ranks, so they must lie between 0 and 1.")

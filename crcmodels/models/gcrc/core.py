@@ -89,9 +89,8 @@ class Fit:
         self.ranks = estimated if problem.given is None else problem.given[:, rows]
         self.smoother = Smoother(self.ranks, self.regressors, self.outcome, self.weights)
 
-    def answer(self, queries: Sequence[Query], scores: bool) -> Estimate:
-        """Return each query's averages in turn, term by term within each average."""
-        averages = [Average(self, query) for query in queries]
+    def joined(self, averages: Sequence[Average], scores: bool) -> Estimate:
+        """Return these averages of the fit in turn, term by term within each average."""
         params = np.concatenate([average.params.ravel() for average in averages])
         if not scores:
             return Estimate(params)
@@ -109,7 +108,8 @@ def estimate(
     problem: Problem, queries: Sequence[Query], multiplicity: Floats | None, scores: bool
 ) -> Estimate:
     """Estimate the ranks, and answer the queries."""
-    return Fit(problem, multiplicity).answer(queries, scores)
+    fit = Fit(problem, multiplicity)
+    return fit.joined([Average(fit, query) for query in queries], scores)
 
 
 class Average:

@@ -64,9 +64,10 @@ def fit_fields(
         fit = core.Fit(problem)
         width = _bandwidth(design, fit, bandwidth) if isinstance(bandwidth, str) else bandwidth
         queries = settings.queries(width)
-        average, *_ = (core.Average(fit, query) for query in queries)
+        averages = [core.Average(fit, query) for query in queries]
     except np.linalg.LinAlgError as error:
         raise IdentificationError(f"{error} Check rank_range and the regressors.") from None
+    average = averages[0]
     first_stage = GCRCFirstStage._of(design, fit) if len(design.endog) else None
     notes = [*cautions.unestimable(design, average, width), *few_clusters(plan)]
     if settings.ranks != "given" and plan.cov_type != "none":
@@ -81,7 +82,8 @@ def fit_fields(
     # The draws also give the band around β(r), which would otherwise need them all again.
     if plan.resamples and len(fit.ranks) == 1:
         queries.append(settings.averaging.curve(width))
-    estimate = fit.answer(queries, plan.uses_scores)
+        averages.append(core.Average(fit, queries[-1]))
+    estimate = fit.joined(averages, plan.uses_scores)
     inference = infer(partial(core.estimate, problem, queries), plan, estimate, lead=len(names))
     announce(failures := inference.failures(names))
 

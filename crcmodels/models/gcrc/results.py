@@ -23,7 +23,6 @@ from crcmodels.formula.derivatives import derivative, held_fixed
 from crcmodels.formula.reapply import NewData, linear_combination
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.covariance import WEAK_F
-from crcmodels.inference.tidy import tidy
 from crcmodels.models.base_results import Results
 from crcmodels.models.gcrc import core
 from crcmodels.models.gcrc.averaging import label
@@ -82,8 +81,7 @@ class GCRCResults(Results):
         names, ranges = self.model.exog_names, self._details.settings.averaging.ranges
         index = pd.MultiIndex.from_product([[*map(label, ranges)], names], names=["range", "term"])
         start = len(names) * (len(ranges) > 1)
-        at, inference = slice(start, start + len(index)), self._inference
-        return tidy(index, inference.params[at], inference.std_errors[at], self._plan.df)
+        return self._kept(index, slice(start, start + len(index)))
 
     @property
     def first_stage(self) -> GCRCFirstStage:
@@ -103,9 +101,7 @@ class GCRCResults(Results):
         if not self._plan.resamples:
             return self._answer([replace(curve, terms=np.array([names.index(term)]))], index)
         at = slice(names.index(term) - len(index) * len(names), None, len(names))
-        return tidy(
-            index, self._inference.params[at], self._inference.std_errors[at], self._plan.df
-        )
+        return self._kept(index, at)
 
     @public
     def late(self, min_f: float = 10) -> GCRCResults:

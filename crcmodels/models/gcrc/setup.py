@@ -16,7 +16,6 @@ from crcmodels.exceptions import (
     OptionError,
 )
 from crcmodels.formula.design import Block, Design
-from crcmodels.formula.terms import INTERCEPT
 from crcmodels.models.gcrc.core import Problem
 from crcmodels.numerics.kernels import KERNELS
 from crcmodels.numerics.orthogonal import Basis
@@ -40,11 +39,7 @@ def regressors_of(design: Design) -> Block:
 
 def names_of(design: Design) -> list[str]:
     """Name the coefficients."""
-    return [INTERCEPT] * design.intercept + [
-        *design.exog.names,
-        *design.endog.names,
-        *design.derived.names,
-    ]
+    return design.names(design.exog, design.endog, design.derived)
 
 
 def predictors_of(design: Design) -> Basis:

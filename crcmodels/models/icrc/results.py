@@ -98,9 +98,7 @@ class ICRCResults(PanelResults):
         shifts, at = self._details.shifts, slice(len(self.params), None)
         levels = [self._periods[list(shifts.periods)], list(shifts.terms)]
         index = pd.MultiIndex.from_product(levels, names=["period", "term"])
-        return tidy(
-            index, self._inference.params[at], self._inference.std_errors[at], self._plan.df
-        )
+        return self._kept(index, at)
 
     @property
     def time_effects_test(self) -> WaldTest:

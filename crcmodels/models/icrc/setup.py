@@ -10,7 +10,6 @@ from crcmodels._messages import Note, counted, listed
 from crcmodels.exceptions import CollinearityWarning, IdentificationError
 from crcmodels.formula import limits
 from crcmodels.formula.design import Design
-from crcmodels.formula.terms import INTERCEPT
 from crcmodels.models.icrc.core import Problem
 from crcmodels.models.icrc.units import Units
 from crcmodels.models.panel import unit_weights, units_of
@@ -34,7 +33,7 @@ class Shifts:
 
 def random_names(design: Design) -> list[str]:
     """Name the random coefficients."""
-    return [INTERCEPT] * design.intercept + list(design.varying.names)
+    return design.names(design.varying)
 
 
 class Setup:

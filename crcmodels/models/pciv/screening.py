@@ -9,7 +9,6 @@ import numpy as np
 from crcmodels._messages import Note, counted, listed
 from crcmodels.exceptions import CollinearityWarning, IdentificationError, NotEstimableWarning
 from crcmodels.formula.design import Design
-from crcmodels.formula.terms import INTERCEPT
 from crcmodels.models.panel import Roster, unit_weights, units_of
 from crcmodels.models.pciv.core import Fit, Panel
 from crcmodels.numerics.groups import Groups
@@ -51,7 +50,7 @@ def panel_of(design: Design) -> Panel:
 
 def own_names(design: Design) -> list[str]:
     """Name the coefficients that each unit has."""
-    return [INTERCEPT] * design.intercept + [*design.varying.names, *design.endog.names]
+    return design.names(design.varying, design.endog)
 
 
 def screen(roster: Roster) -> Screened:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from crcmodels.inference.contract import Estimate
-from crcmodels.numerics.orthogonal import norms, orthogonalize
+from crcmodels.numerics.orthogonal import ROUNDING, norms, orthogonalize
 from crcmodels.numerics.two_stage import Pooled, TwoStage
 from crcmodels.numerics.types import Floats, Ints
 
@@ -69,7 +69,7 @@ def _other_weight_matrix(data: Pooled, columns: Floats, multiplicity: Floats | N
         raise np.linalg.LinAlgError("The columns of weight_matrix are collinear. Change one.")
     # In these coordinates the weight matrix is the identity.
     z = weighting.inverse.T @ z
-    moments = orthogonalize(x @ z.T, 1e-13 * norms(x @ z.T))
+    moments = orthogonalize(x @ z.T, ROUNDING * norms(x @ z.T))
     if not moments.kept.all():
         raise np.linalg.LinAlgError("This weight_matrix leaves the model unidentified. Change it.")
     reader = moments.inverse @ moments.basis

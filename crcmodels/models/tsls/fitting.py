@@ -10,7 +10,6 @@ import numpy as np
 from crcmodels._messages import announce, listed
 from crcmodels.exceptions import IdentificationError, OptionError
 from crcmodels.formula.design import Design
-from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimate
 from crcmodels.inference.covariance import Inference, few_clusters, infer, lone_cluster
 from crcmodels.inference.plan import Plan
@@ -65,7 +64,9 @@ def fit_design(
 
     moments = Moments.of(fit, plan, rank) if len(design.endog) else None
     params = solved.params[order]
-    scores = solved.scores()[order] if plan.cov_type != "none" else None
+    # With instruments, the warnings need Lee's scores whichever covariance is reported.
+    needed = plan.cov_type == "analytic" or (moments is not None and plan.cov_type != "none")
+    scores = solved.scores()[order] if needed else None
     if moments is not None:
         lees = conventional if scores is None else plan.sandwich(scores)
         inflation = np.sqrt(np.diag(lees) / np.diag(conventional))[-len(design.endog) :]
@@ -112,7 +113,7 @@ def _problem(design: Design, fit: TwoStage, propensity_score: bool) -> core.Prob
                 f"{listed(design.endog.names)}."
             )
         return core.Problem(fit.data, propensity_score=True)
-    moments = [INTERCEPT] * design.intercept + [*design.exog.names, *design.instruments.names]
+    moments = design.names(design.exog, design.instruments)
     if len(design.extras) != len(moments):
         raise OptionError(
             f"weight_matrix is the L of (L'L)⁻¹. It needs {len(moments)} columns, one for each of "
