@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from crcmodels import PCIV
 from crcmodels.models import storage
-from tests.stored.write import FOLDER, numbers
+from tests.storage.write import FOLDER, numbers
 from tests.support import fit, panel
 
 

@@ -1,4 +1,4 @@
-"""Write the pickle of the current format: ``python -m tests.stored.write``.
+"""Write the pickle of the current format: ``python -m tests.storage.write``.
 
 Run it once for each new format, with the oldest dependencies allowed. The data are simulated.
 """
