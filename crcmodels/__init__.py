@@ -1,6 +1,6 @@
 """Regressions with correlated random coefficients, one formula away."""
 
-from crcmodels import datasets, exceptions
+from crcmodels import _legacy, datasets, exceptions
 from crcmodels.models.base_results import Results
 from crcmodels.models.gcrc.model import GCRC
 from crcmodels.models.gcrc.results import GCRCResults
@@ -30,4 +30,5 @@ __all__ = [
     "exceptions",
 ]
 
+_legacy.install()
 _bridges.watch_for_table_libraries()

@@ -5,10 +5,11 @@ from __future__ import annotations
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from types import FrameType
 
+from crcmodels._storage import stored
 from crcmodels.exceptions import (
     CRCWarning,
     InferenceWarning,
@@ -20,12 +21,17 @@ from crcmodels.exceptions import (
 _OWN_FRAMES = ("crcmodels.", "functools")
 
 
+@stored("Note")
 @dataclass(frozen=True)
 class Note:
-    """A remark for the summary. With a category, it is also a warning."""
+    """A remark for the summary. With a category, it is also a warning.
+
+    `brief` is its few words under a table, if its category's own do not fit.
+    """
 
     text: str
     category: type[CRCWarning] | None = None
+    brief: str = ""
 
     @property
     def lasting(self) -> bool:
@@ -63,15 +69,6 @@ def listed(labels: Iterable[object], most: int = 6) -> str:
 def counted(count: int, noun: str) -> str:
     """Return '1 row' or '1,200 rows'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def as_spelt(term: str, names: Collection[str]) -> str:
-    """Return the name that is `term` up to spaces and the kind of quotes, or else `term`."""
-    if not isinstance(term, str) or term in names:
-        return term
-    plain = str.maketrans('"', "'", " ")
-    same = [name for name in names if str(name).translate(plain) == term.translate(plain)]
-    return same[0] if len(same) == 1 else term
 
 
 def suggestion(word: object, options: Iterable[object]) -> str:

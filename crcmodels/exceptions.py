@@ -13,6 +13,7 @@ __all__ = [
     "MissingValueWarning",
     "NotEstimableWarning",
     "OptionError",
+    "OptionWarning",
     "PredictionWarning",
     "SpecificationWarning",
     "WeakInstrumentWarning",
@@ -61,6 +62,10 @@ class LabelWarning(CRCWarning):
 
 class SpecificationWarning(CRCWarning):
     """The formula breaks an assumption of the estimator, or may not say what was meant."""
+
+
+class OptionWarning(CRCWarning):
+    """An option has no effect on this fit."""
 
 
 class WeakInstrumentWarning(CRCWarning):

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import FORMULAS, fit, panel
+
 DATA = Path(os.environ.get("CRCMODELS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 matplotlib.use("Agg")
@@ -40,3 +42,18 @@ def real_data():
         return pd.read_csv(DATA / name)
 
     return lambda name: read(name).copy()
+
+
+@pytest.fixture(params=FORMULAS, ids=lambda model: model.__name__, scope="module")
+def model(request):
+    return request.param
+
+
+@pytest.fixture
+def data():
+    return panel()
+
+
+@pytest.fixture(scope="module")
+def clean(model):
+    return fit(model, panel(), weights="size", clusters="region")

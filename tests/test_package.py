@@ -10,7 +10,7 @@ import crcmodels
 from crcmodels import PCIV, TSLS, datasets
 from crcmodels.__main__ import main
 
-LAYERS = ["numerics", "formula", "inference", "report", "models"]
+LAYERS = ["numerics", "formula", "data", "design", "inference", "report", "models"]
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])
@@ -23,7 +23,7 @@ def test_a_layer_imports_only_from_those_before_it(layer):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Import | ast.ImportFrom)
     ]
-    assert "numpy" in imported
+    assert any(name.startswith("crcmodels") for name in imported)
     assert not [name for name in imported if name.startswith(barred)]
 
 

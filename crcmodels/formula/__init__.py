@@ -1,1 +1,1 @@
-"""From a formula and data to one validated design. Nothing here knows of the estimators."""
+"""The formula language: text to a specification. Nothing here sees the data."""

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from crcmodels.exceptions import FormulaError
-from crcmodels.formula import backend, limits
-from crcmodels.formula.backend import Token, pointing
-from crcmodels.formula.code import identifiers, normalized
+from crcmodels.formula import formulaic_backend as backend
+from crcmodels.formula import limits
+from crcmodels.formula.formulaic_backend import Token, pointing
+from crcmodels.formula.python_terms import identifiers, normalized
 from crcmodels.formula.terms import Factor, Specification, Term, factors_of
 
 _ONE: Term = (Factor("1", "literal"),)

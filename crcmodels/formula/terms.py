@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
+
+from crcmodels._storage import stored
 
 INTERCEPT = "Intercept"
 
 
+@stored("Factor")
 @dataclass(frozen=True)
 class Factor:
     """One operand of a term: a column's name, Python code, or a number."""
@@ -24,6 +29,26 @@ def term_name(term: Term) -> str:
     return ":".join(factor.text for factor in term)
 
 
+def spellings(name: str) -> str:
+    """Return a pattern for `name` in backticks, or with any spacing and either kind of quote.
+
+    Outside code, spaces cannot be added around an operator: ``a - b`` is not a column ``a-b``.
+    """
+    pieces = re.findall(r"\w+|\S" if "(" in name or "[" in name else r":|[^\s:]+", name)
+    bare = r"\s*".join(re.sub("['\"]", "['\"]", re.escape(piece)) for piece in pieces)
+    return f"`{re.escape(name)}`|{bare or re.escape(name)}"
+
+
+def as_spelt(term: str, names: Collection[str]) -> str:
+    """Return the one of `names` that `term` spells, or else `term`."""
+    if not isinstance(term, str) or term in names:
+        return term
+    forms = term, term.replace(" ", "")
+    same = [n for n in names if any(re.fullmatch(spellings(str(n)), form) for form in forms)]
+    return same[0] if len(same) == 1 else term
+
+
+@stored("Specification")
 @dataclass(frozen=True)
 class Specification:
     """``outcome ~ exog + [endog ~ instruments] + [varying] | bar``.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._messages import Note, listed, quoted
+from crcmodels._storage import stored
 from crcmodels.exceptions import DataError, InferenceWarning
 from crcmodels.inference.contract import Estimate, Estimator
 from crcmodels.inference.plan import Plan
@@ -23,6 +24,7 @@ WEAK_F = 10
 _LONE_SHARE = 0.75
 
 
+@stored("Inference")
 @dataclass(frozen=True)
 class Inference:
     """Estimates and their uncertainty. `cov` and `draws` may cover only the leading estimates."""

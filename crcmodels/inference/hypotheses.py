@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from crcmodels._storage import stored
 from crcmodels.inference.tidy import confidence_level, tidy
 from crcmodels.numerics.types import Floats
 
 _SINGULAR = 1e-12
 
 
+@stored("WaldTest")
 @dataclass(frozen=True, repr=False)
 class WaldTest:
     """A χ² test. A statistic that cannot be computed is NaN, and `reason` says why.
@@ -96,6 +98,7 @@ def combine(matrix: Floats, params: Floats, cov: Floats) -> tuple[Floats, Floats
     return values, combined
 
 
+@stored("TTest")
 @dataclass(frozen=True, repr=False, eq=False)
 class TTest:
     """Linear combinations of the coefficients, each tested against its value.

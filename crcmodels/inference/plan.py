@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from crcmodels._messages import Note, announce
 from crcmodels._options import flag, one_of, whole_number
-from crcmodels.exceptions import OptionError
+from crcmodels._storage import stored
+from crcmodels.exceptions import OptionError, OptionWarning
 from crcmodels.numerics.groups import sum_by
 from crcmodels.numerics.types import Bools, Floats, Ints
 
@@ -18,6 +20,7 @@ COV_TYPES = {name: name for name in ("analytic", "bootstrap", "jackknife", "none
 COV_TYPES |= {"robust": "analytic", "clustered": "analytic"}
 
 
+@stored("Plan")
 @dataclass(frozen=True)
 class Plan:
     """The options of ``fit`` that concern inference, tied to a sample by `over`.
@@ -54,14 +57,16 @@ class Plan:
         seed: Any,
         n_jobs: Any,
         progress: Any,
+        default_reps: int = 999,
     ) -> Plan:
         """Validate the user's options. `known` maps each `cov_type` to its canonical name."""
         if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
             raise OptionError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+        given = {"reps=": reps != default_reps, "seed=": seed is not None}
         if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
             # A number is kept, so that later tables can replay the same draws.
             seed = np.random.default_rng(seed).integers(2**32)
-        return cls(
+        plan = cls(
             cov_type=known[one_of("cov_type", cov_type, known)],
             debiased=flag("debiased", debiased),
             reps=whole_number("reps", reps, 2),
@@ -69,6 +74,13 @@ class Plan:
             n_jobs=int(n_jobs),
             progress=None if progress is None else flag("progress", progress),
         )
+        if plan.cov_type != "bootstrap" and (idle := [name for name in given if given[name]]):
+            text = (
+                f"Not used, as cov_type={cov_type!r} draws nothing at random: {', '.join(idle)}. "
+                "Pass cov_type='bootstrap', or leave that out."
+            )
+            announce([Note(text, OptionWarning)])
+        return plan
 
     def over(self, elements: int, clusters: Ints | None) -> Plan:
         """Return the plan for these elements and their clusters, numbered without gaps."""

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from crcmodels._messages import caller, listed
+from crcmodels._storage import stored
+from crcmodels.data import columns
+from crcmodels.data.frames import Source
+from crcmodels.data.labels import Labels
+from crcmodels.design.blocks import Block, Design
+from crcmodels.design.bound_formula import BoundFormula, prepare
+from crcmodels.design.evaluate import check_finite
+from crcmodels.design.sample import build_design
 from crcmodels.exceptions import DataError, OptionError
-from crcmodels.formula import columns
-from crcmodels.formula.design import Block, Design
-from crcmodels.formula.evaluate import check_finite
-from crcmodels.formula.labels import Labels
 from crcmodels.formula.parse import parse
-from crcmodels.formula.recipe import Recipe, prepare
-from crcmodels.formula.sample import build_design
-from crcmodels.formula.source import Source
 from crcmodels.formula.terms import Specification
 from crcmodels.inference.plan import Plan
-from crcmodels.models.storage import restore, stamp
 from crcmodels.numerics.types import Ints
 
 
@@ -43,7 +44,7 @@ class Model:
 
     _panel: ClassVar[bool]
     formula: str | None
-    _recipe: Recipe
+    _bound: BoundFormula
     _design: Design
     _names: tuple[str, ...] | None = None
 
@@ -69,7 +70,7 @@ class Model:
         derived: Sequence[str] | None = None,
     ) -> None:
         namespace = {} if self.formula is None else callers_namespace()
-        self._recipe = prepare(
+        self._bound = prepare(
             spec,
             source,
             namespace,
@@ -80,7 +81,7 @@ class Model:
             derived=derived,
             bar_names_unit=self.formula is not None or not self._panel,
         )
-        self._design = build_design(self._recipe)
+        self._design = build_design(self._bound)
 
     @property
     def endog_names(self) -> str:
@@ -99,26 +100,24 @@ class Model:
         what = "arrays" if self.formula is None else repr(self.formula)
         return f"<{type(self).__name__} model of {what}, {self._design.nobs:,} rows; call fit()>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return stamp({**self.__dict__, "_recipe": self._recipe.slim()})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(restore(state))
-
     def __copy__(self) -> Self:
         model = type(self).__new__(type(self))
-        model.__dict__.update(self.__dict__)
+        vars(model).update(vars(self))
         return model
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # A model never changes, and a copy made as a pickle is would lose the unused columns.
-        return self.__copy__()
+        return copy.copy(self)
 
-    def _reporting(self, names: Sequence[str]) -> Self:
+    def __replace__(self, *, exog_names: Sequence[str]) -> Self:
         """Return the copy of this model that results with these coefficients hold."""
-        model = self.__copy__()
-        model._names = tuple(names)
+        model = copy.copy(self)
+        model._names = tuple(exog_names)
         return model
+
+    @property
+    def _origin(self) -> Origin:
+        return Origin(self, self._bound, self._design)
 
     def _sample(self, clusters: Any, extras: Sequence[pd.Series] = ()) -> Design:
         """Return the design with the clusters and `extras`, on the rows where all are present."""
@@ -131,7 +130,7 @@ class Model:
         values = np.array([columns.numbers(s, name) for s, name in zip(extras, names, strict=True)])
         absent |= {name: np.isnan(row) for name, row in zip(names, values, strict=True)}
         if any(flags[design.rows].any() for flags in absent.values()):
-            design = build_design(self._recipe, absent)
+            design = build_design(self._bound, absent)
         if extras:
             design = replace(design, extras=Block(names, values[:, design.rows]))
             for name, row in zip(names, values, strict=True):
@@ -152,7 +151,7 @@ class Model:
             parts = list(np.asarray(value).T) if np.ndim(value) == 2 else [value]
         roles = [role] if len(parts) == 1 else [f"{role}.{j}" for j in range(len(parts))]
         return [
-            self._recipe.source.aligned(part, name) for part, name in zip(parts, roles, strict=True)
+            self._bound.source.aligned(part, name) for part, name in zip(parts, roles, strict=True)
         ]
 
     def _aligned_clusters(self, clusters: Any) -> pd.Series:
@@ -162,7 +161,17 @@ class Model:
         wide = getattr(clusters, "shape", ())[1:] > (1,) or isinstance(clusters, pd.MultiIndex)
         if names or wide:
             raise OptionError("Clustering in more than one way is not available. Pass one column.")
-        return self._recipe.source.aligned(clusters, "clusters")
+        return self._bound.source.aligned(clusters, "clusters")
+
+
+@stored("Origin")
+@dataclass(frozen=True)
+class Origin:
+    """What a fit is given of its model: the model, its formula, and its design before screening."""
+
+    model: Model
+    bound: BoundFormula
+    design: Design
 
 
 def check_clusters(labels: Labels | None, plan: Plan) -> None:

@@ -4,32 +4,32 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import Note, announce, as_spelt, listed
+from crcmodels._messages import Note, announce, listed
 from crcmodels._options import lazy, one_of, public
+from crcmodels.data.frames import Source
+from crcmodels.design.blocks import Design
+from crcmodels.design.new_data import NewData, depends_on_sample
 from crcmodels.exceptions import (
     CollinearityWarning,
     IdentificationError,
     OptionError,
     PredictionWarning,
 )
-from crcmodels.formula.design import Design
-from crcmodels.formula.reapply import NewData, depends_on_sample
-from crcmodels.formula.restrictions import describe, restrictions
-from crcmodels.formula.source import Source
+from crcmodels.formula.terms import as_spelt
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.covariance import Inference, infer
 from crcmodels.inference.hypotheses import TTest, WaldTest, combine, wald
 from crcmodels.inference.plan import Plan
 from crcmodels.inference.resampling import replicate
+from crcmodels.inference.restrictions import describe, restrictions
 from crcmodels.inference.tidy import confidence_level, tidy
-from crcmodels.models.base_model import Model
-from crcmodels.models.storage import restore, stamp
+from crcmodels.models.base_model import Model, Origin
 from crcmodels.numerics.types import Floats
 from crcmodels.report.column import Column, Reportable
 from crcmodels.report.summary import Displayed, Summary
@@ -37,17 +37,11 @@ from crcmodels.report.summary import Displayed, Summary
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(Reportable, Displayed):
-    """Base class of all results. They are immutable: every table that they hand out is a copy.
-
-    Attributes
-    ----------
-    model
-        The model, whose ``endog_names`` and ``exog_names`` label the outcome and `params`.
-    """
+    """Base class of all results. They are immutable: every table that they hand out is a copy."""
 
     _estimator_name: ClassVar[str]
 
-    model: Model
+    _origin: Origin
     _design: Design
     _plan: Plan
     # Its leading estimates are `params`; a subclass may keep more behind them.
@@ -65,6 +59,11 @@ class Results(Reportable, Displayed):
     @abstractmethod
     def _summary(self) -> Summary:
         """Build the summary."""
+
+    @property
+    def model(self) -> Model:
+        """The model, whose ``endog_names`` and ``exog_names`` label the outcome and `params`."""
+        return self._origin.model
 
     @public
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -254,11 +253,11 @@ class Results(Reportable, Displayed):
         if data is None:
             return self.fitted_values
         source = Source.of(data)
-        new = NewData.of(self.model._recipe, self._design.encoding, source)
+        new = NewData.of(self._origin.bound, self._design.encoding, source)
         values = self._predict(new)
         if any(note.category is CollinearityWarning for note in self._design.notes):
-            values[new.inestimable(self.model._design)] = np.nan
-        if terms := depends_on_sample(self.model._recipe, self.model._design):
+            values[new.inestimable(self._origin.design)] = np.nan
+        if terms := depends_on_sample(self._origin.bound, self._origin.design):
             text = (
                 f"{listed(terms)} depends on other rows, and is computed afresh from the new data. "
                 "Write it with center(), scale(), bs() or C(), which remember the sample."
@@ -272,18 +271,18 @@ class Results(Reportable, Displayed):
         """Return an object that ``linearmodels.iv.compare`` accepts."""
         from crcmodels.report.linearmodels_view import LinearmodelsView
 
-        return LinearmodelsView(self, self._column())
+        return LinearmodelsView(self, self.__column__())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return stamp({field.name: getattr(self, field.name) for field in fields(self)})
+    def __copy__(self) -> Self:
+        return replace(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(restore(state))
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return replace(self)
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:
         """Label values of the sample's rows, and put them back in the data's order."""
         order = np.argsort(self._design.rows, kind="stable")
-        index = self.model._recipe.source.index[self._design.rows[order]]
+        index = self._origin.bound.source.index[self._design.rows[order]]
         return pd.Series(values[order], index=index, name=name)
 
     def _kept(self, index: pd.Index, at: slice, level: float = 0.95) -> pd.DataFrame:
@@ -308,7 +307,7 @@ class Results(Reportable, Displayed):
             return one_of("term", as_spelt(term, choices), choices)
         return one_of("term", choices[0] if choices else None, choices)
 
-    def _column(self, level: float = 0.95) -> Column:
+    def __column__(self, level: float = 0.95) -> Column:
         design = self._design
         unit, clusters = design.unit, design.clusters
         # In '| year' with clusters="state", the first name after the bar is no unit.

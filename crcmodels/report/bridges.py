@@ -22,7 +22,7 @@ def _join_stargazer(module: ModuleType) -> None:
 
 
 def _for_stargazer(results: Reportable) -> dict[str, Any]:
-    column = results._column()
+    column = results.__column__()
     table = column.table
     undefined = ("r2", "r2_adj", "pseudo_r2", "resid_std_err", "f_statistic", "f_p_value")
     return dict.fromkeys((*undefined, "degree_freedom", "degree_freedom_resid")) | {
@@ -50,10 +50,10 @@ def _join_maketables(module: ModuleType) -> None:
             return isinstance(model, Reportable)
 
         def fixef_string(self, model: Reportable) -> str | None:
-            return "+".join(model._column().effects) or None
+            return "+".join(model.__column__().effects) or None
 
         def vcov_info(self, model: Reportable) -> dict[str, Any]:
-            column = model._column()
+            column = model.__column__()
             return {"vcov_type": column.covariance, "clustervar": column.clusters}
 
         def default_stat_keys(self, model: Any) -> list[str]:

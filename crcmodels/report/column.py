@@ -36,14 +36,14 @@ class Reportable(ABC):
     """Results that describe themselves to tables."""
 
     @abstractmethod
-    def _column(self, level: float = 0.95) -> Column:
+    def __column__(self, level: float = 0.95) -> Column:
         """Describe the fit, with intervals at `level`."""
 
 
 def column_of(results: Any, level: float) -> Column:
     """Read any supported results."""
     if isinstance(results, Reportable):
-        return results._column(level)
+        return results.__column__(level)
     try:
         if all(hasattr(results, name) for name in ("params", "std_errors", "tstats", "model")):
             return _from_linearmodels(results, level)

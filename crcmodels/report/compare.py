@@ -9,9 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from crcmodels._messages import as_spelt, listed, suggestion
+from crcmodels._messages import listed, suggestion
 from crcmodels._options import number, one_of, public, whole_number
 from crcmodels.exceptions import OptionError
+from crcmodels.formula.terms import as_spelt
 from crcmodels.report.column import Column, column_of
 from crcmodels.report.comparison import Comparison
 from crcmodels.report.grid import Cell, Figure, Grid, Row

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from crcmodels._options import public
+from crcmodels._storage import stored
 from crcmodels.report import escaping, plots
 from crcmodels.report.grid import Grid
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@stored("Comparison")
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
     """The table that `compare` returns. It displays itself as text or HTML."""

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from crcmodels._storage import stored
 from crcmodels.report import escaping
 
 # These classes keep Jupyter's MathJax from reading dollars in names as mathematics.
@@ -16,6 +17,7 @@ HTML_CLASSES = "crcmodels tex2jax_ignore mathjax_ignore"
 _GAP = "  "
 
 
+@stored("Figure")
 @dataclass(frozen=True)
 class Figure:
     """A formatted number, which needs no escaping, and its significance stars."""
@@ -40,6 +42,7 @@ def figure(value: float, digits: int = 4) -> Figure:
     return Figure(f"{value:z.{digits}f}")
 
 
+@stored("Grid")
 @dataclass(frozen=True)
 class Grid:
     """Sections of rows under a header. A row of one cell is a subheading.

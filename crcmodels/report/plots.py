@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
+from crcmodels._messages import counted
 from crcmodels.exceptions import OptionError
 from crcmodels.numerics.types import Floats
 from crcmodels.report.escaping import plot_label
@@ -16,10 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Corner = Literal["best", "upper left"]
-_MAIN, _ACCENT, _GUIDE = "C0", "C3", "0.35"
-# Units are named on an axis, and drawn one by one, up to these numbers.
-_NAMED, _SEPARATE = 60, 300
-_CHARACTERS_ACROSS = 60
+MAIN, ACCENT, _GUIDE = "C0", "C3", "0.35"
+# Units are drawn one by one up to this number.
+SEPARATE = 300
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = (7, 4.2)) -> Axes:
@@ -48,73 +48,35 @@ def guide(
 ) -> Axes:
     """Add a dashed reference line, and the legend."""
     draw = ax.axvline if vertical else ax.axhline
-    draw(value, color=_ACCENT, linestyle="--", linewidth=1, label=plot_label(label))
-    return _legend(ax, legend_at)
+    draw(value, color=ACCENT, linestyle="--", linewidth=1, label=plot_label(label))
+    return legend(ax, legend_at)
 
 
-def _legend(ax: Axes, at: _Corner = "best") -> Axes:
+def legend(ax: Axes, at: _Corner = "best") -> Axes:
+    """Add the legend."""
     ax.legend(loc=at, edgecolor="none", framealpha=0.8)
     return ax
 
 
-def ranked(ax: Axes | None, values: pd.Series, ylabel: str, margins: Floats | None = None) -> Axes:
-    """Draw one value for each unit in ascending order, perhaps ± `margins`."""
-    count, order = len(values), np.argsort(values.to_numpy(), kind="stable")
-    heights, at = values.to_numpy()[order], np.arange(1, len(values) + 1)
-    ax = axes(ax, f"{values.index.name}, sorted", ylabel)
-    if margins is not None:
-        thin = count > _SEPARATE
-        low, high = heights - margins[order], heights + margins[order]
-        style: dict[str, Any] = {"alpha": max(0.08, 100 / count) if thin else 0.5}
-        ax.vlines(
-            at, low, high, color=_MAIN, linewidth=0.4 if thin else 1, rasterized=thin, **style
-        )
-    ax.plot(at, heights, "o", color=_MAIN, markersize=4 if count <= _NAMED else 1.5)
-    if count <= _NAMED:
-        names = [plot_label(name) for name in values.index[order]]
-        upright = count * (max(map(len, names)) + 1) <= _CHARACTERS_ACROSS
-        ax.set_xticks(at, names, rotation=0 if upright else 90, fontsize=7 if count > 25 else None)
-    elif margins is not None:
-        _zoom(ax, np.concatenate([heights - margins[order], heights + margins[order]]))
-    return ax
-
-
-def _zoom(ax: Axes, values: Floats) -> None:
+def zoom(ax: Axes, values: Floats) -> None:
     """Keep a few wild values from flattening the rest, and say so on the figure."""
     low, high = np.nanquantile(values, [0.01, 0.99])
     low, high = low - (high - low) / 2, high + (high - low) / 2
     if hidden := int(((values < low) | (values > high)).sum()):
         margin = (high - low) / 40
         ax.set_ylim(max(low, np.nanmin(values) - margin), min(high, np.nanmax(values) + margin))
-        ax.set_title(f"{hidden:,} values lie off the scale", loc="right", fontsize="small")
+        ax.set_title(f"Off the scale: {counted(hidden, 'value')}", loc="right", fontsize="small")
 
 
-def scatter(ax: Axes | None, x: pd.Series, y: pd.Series, xlabel: str, ylabel: str) -> Axes:
-    """Draw one point for each unit, and name those that stand out."""
-    ax = axes(ax, xlabel, ylabel)
-    many = len(x) > _SEPARATE
-    ax.scatter(x, y, s=5 if many else 22, alpha=0.3 if many else 0.8, color=_MAIN, linewidths=0)
-    if many:
-        _zoom(ax, y.to_numpy())
-        return ax
-    for unit in dict.fromkeys([x.idxmax(), y.idxmax(), y.idxmin()]):
-        right = x.loc[unit] > (x.min() + x.max()) / 2
-        ax.annotate(
-            plot_label(unit),
-            (x.loc[unit], y.loc[unit]),
-            xytext=(-5 if right else 5, 2),
-            textcoords="offset points",
-            horizontalalignment="right" if right else "left",
-            fontsize="small",
-        )
-    return ax
-
-
-def diagonal(ax: Axes, label: str) -> Axes:
-    """Add the 45-degree line, and the legend."""
-    start = float(np.mean(ax.get_xlim()))
-    ax.axline((start, start), slope=1, color=_ACCENT, linestyle="--", linewidth=1, label=label)
-    return _legend(ax)
+def f_axis(ax: Axes, weak: float) -> Axes:
+    """Give the vertical axis, of F statistics, a log scale above one, and mark the `weak` line."""
+    top = 1.3 * max(ax.dataLim.ymax, weak)
+    steps = (1, 2, 5) if top < 2000 else (1,)
+    ticks = [0, *(step * 10**power for power in range(int(np.log10(top)) + 1) for step in steps)]
+    ax.set_yscale("symlog", linthresh=1, linscale=0.3)
+    ax.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
+    ax.set_ylim(min(max(ax.dataLim.ymin, 0), weak) / 1.3, top)
+    return guide(ax, weak, f"F = {weak}")
 
 
 def band(ax: Axes | None, table: pd.DataFrame, xlabel: str, ylabel: str) -> Axes:
@@ -123,11 +85,11 @@ def band(ax: Axes | None, table: pd.DataFrame, xlabel: str, ylabel: str) -> Axes
     at = table.index.to_numpy(dtype=float)
     if table["lower"].notna().any():
         limits = table["lower"], table["upper"]
-        ax.fill_between(at, *limits, color=_MAIN, alpha=0.2, linewidth=0, label="95% interval")
+        ax.fill_between(at, *limits, color=MAIN, alpha=0.2, linewidth=0, label="95% interval")
     marker = "o" if len(at) <= 25 else ""
-    ax.plot(at, table["estimate"].to_numpy(), color=_MAIN, marker=marker, markersize=4)
+    ax.plot(at, table["estimate"].to_numpy(), color=MAIN, marker=marker, markersize=4)
     if len(at) > 25 and table["lower"].notna().any():
-        _zoom(ax, table[["lower", "upper"]].to_numpy().ravel())
+        zoom(ax, table[["lower", "upper"]].to_numpy().ravel())
     return ax
 
 
@@ -140,16 +102,16 @@ def sensitivity(ax: Axes | None, table: pd.DataFrame, term: str, bandwidth: floa
 def histogram(ax: Axes | None, values: Floats, limits: tuple[float, float], xlabel: str) -> Axes:
     """Draw the distribution of `values`, and shade the stayers between `limits`."""
     ax = axes(ax, xlabel, "Units")
-    low, high = np.quantile(values, [0.005, 0.995] if len(values) > _SEPARATE else [0, 1])
+    low, high = np.quantile(values, [0.005, 0.995] if len(values) > SEPARATE else [0, 1])
     span = (max(min(low, limits[0]), values.min()), max(high, limits[1]))
     bins = int(np.clip(np.sqrt(len(values)) * 1.5, 10, 80))
-    ax.hist(values, bins=bins, range=span, color=_MAIN, alpha=0.7)
+    ax.hist(values, bins=bins, range=span, color=MAIN, alpha=0.7)
     ax.locator_params(axis="y", integer=True)
     stayers = int(((values >= limits[0]) & (values <= limits[1])).sum())
-    ax.axvspan(*limits, color=_ACCENT, alpha=0.35, label=f"Stayers ({stayers:,})")
+    ax.axvspan(*limits, color=ACCENT, alpha=0.35, label=f"Stayers ({stayers:,})")
     if hidden := int(((values < span[0]) | (values > span[1])).sum()):
-        ax.set_title(f"{hidden:,} units lie off the scale", loc="right", fontsize="small")
-    return _legend(ax)
+        ax.set_title(f"Off the scale: {counted(hidden, 'unit')}", loc="right", fontsize="small")
+    return legend(ax)
 
 
 def coefficients(

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from crcmodels._storage import stored
 from crcmodels.inference.tidy import tidy
 from crcmodels.report import escaping
 from crcmodels.report.grid import HTML_CLASSES, Figure, Grid, Row, figure
@@ -20,6 +21,7 @@ from crcmodels.report.grid import HTML_CLASSES, Figure, Grid, Row, figure
 _WIDTH = 78
 
 
+@stored("Summary")
 @dataclass(frozen=True, repr=False)
 class Summary:
     """A fit at a glance. It displays itself, and calling it returns it."""

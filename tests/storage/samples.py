@@ -87,7 +87,11 @@ def shown(name, stored):
     found |= {key: value for key, value in vars(stored).items() if key in attributes}
     if "summary" in name or name == "comparison":
         found["text"] = str(stored)
-    if hasattr(stored, "resid") and stored.model.formula and "household" not in stored.model.formula:
+    if (
+        hasattr(stored, "resid")
+        and stored.model.formula
+        and "household" not in stored.model.formula
+    ):
         found["predictions"] = stored.predict(DATED if "dated" in name else DATA)
     return {key: _plain(value) for key, value in found.items() if not callable(value)}
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from crcmodels._messages import counted
 from crcmodels._options import one_of
+from crcmodels._storage import stored
 from crcmodels.exceptions import OptionError
 from crcmodels.models.gcrc.core import Query, Ranges, within
 from crcmodels.numerics.types import Floats
@@ -48,6 +49,7 @@ def label(interval: tuple[float, float]) -> str:
     return f"[{interval[0]:.4g}, {interval[1]:.4g}]"
 
 
+@stored("gcrc.Averaging")
 @dataclass(frozen=True)
 class Averaging:
     """An "integral" over `ranges`, a "sample" average within them, or one over "given" `points`."""

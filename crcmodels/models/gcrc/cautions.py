@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from crcmodels._messages import Note, listed
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import (
     IdentificationError,
     InferenceWarning,
     NotEstimableWarning,
     WeakInstrumentWarning,
 )
-from crcmodels.formula.design import Design
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.models.gcrc import core
 from crcmodels.models.gcrc.averaging import label
-from crcmodels.models.gcrc.first_stage import GCRCFirstStage
+from crcmodels.models.gcrc.first_stage import GCRCFirstStage, strong_ranges
 from crcmodels.models.gcrc.setup import focus_of, names_of
 from crcmodels.numerics.types import Floats
 
@@ -83,7 +83,9 @@ def weak_ranges(design: Design, first_stage: GCRCFirstStage, ranges: core.Ranges
     """Warn of the intervals over much of which the instruments are weak."""
     weak = []
     for low, high in ranges:
-        strong = sum(b - a for a, b in first_stage._strong(WEAK_F, ((low, high),)))
+        strong = sum(
+            b - a for a, b in strong_ranges(first_stage.quantile_f, WEAK_F, ((low, high),))
+        )
         if (share := 1 - strong / (high - low)) > _WEAK_SHARE:
             weak.append(f"{share:.0%} of {label((low, high))}")
     if not weak:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from crcmodels.formula.design import Design
+from crcmodels._storage import stored
+from crcmodels.design.blocks import Design
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.hypotheses import wald
 from crcmodels.models.gcrc.core import Fit, Ranges
@@ -22,6 +23,7 @@ from crcmodels.report.summary import Displayed, Summary, frame_grid
 _OWN_GRID, _FINEST_GRID = 50, 100
 
 
+@stored("GCRCFirstStage")
 @dataclass(frozen=True, eq=False, repr=False)
 class GCRCFirstStage(Displayed):
     """Linear quantile regressions of each basic endogenous variable on the exogenous ones.
@@ -37,31 +39,6 @@ class GCRCFirstStage(Displayed):
     _std_errors: Floats
     _quantile_f: Floats  # (quantiles, endogenous)
     _mean_f: Floats
-
-    @classmethod
-    def _of(cls, design: Design, fit: Fit) -> GCRCFirstStage:
-        problem, count = fit.problem, len(design.instruments)
-        rankers = [ranker for ranker in fit.rankers if isinstance(ranker, QuantileRanks)]
-        if not rankers or problem.quantiles < _OWN_GRID:
-            rankers = [
-                QuantileRanks(problem.predictors, x, fit.weights, _OWN_GRID) for x in problem.basic
-            ]
-        which = _reported(len(rankers[0].taus) + 1, *problem.predictors.shape)
-        clusters = None if design.clusters is None else design.clusters.codes
-        params = np.stack([ranker.params[which, -count:] for ranker in rankers], axis=1)
-        covariances = np.stack([r.covariances(which, count, clusters) for r in rankers], axis=1)
-        pairs = zip(params.reshape(-1, count), covariances.reshape(-1, count, count), strict=True)
-        quantile_f = np.array([wald("", "", *pair, None).fvalue for pair in pairs])
-        back = predictors_of(design).to_params[-count:, -count:]
-        return cls(
-            design.endog.names,
-            design.instruments.names,
-            rankers[0].taus[which],
-            params @ back.T,
-            np.sqrt((back @ covariances * back).sum(axis=-1)),
-            quantile_f.reshape(len(which), -1),
-            _mean_f(fit, count),
-        )
 
     def _by_quantile(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
         index = pd.Index(self._taus, name="quantile")
@@ -92,14 +69,6 @@ class GCRCFirstStage(Displayed):
         """The usual classical F of the instruments in the mean regression."""
         return pd.Series(self._mean_f.copy(), list(self._endog), name="f_statistic")
 
-    def _strong(self, min_f: float, ranges: Ranges) -> Ranges:
-        """Return the parts of `ranges` where every F of the nearest quantile is above `min_f`."""
-        edges = np.concatenate([[0], (self._taus[1:] + self._taus[:-1]) / 2, [1]]).round(12)
-        strong = np.concatenate([[False], (self._quantile_f > min_f).all(axis=1), [False]])
-        runs = edges[np.flatnonzero(strong[1:] != strong[:-1])].reshape(-1, 2)
-        parts = [(max(a, low), min(b, high)) for low, high in ranges for a, b in runs.tolist()]
-        return tuple((low, high) for low, high in parts if high - low > 1e-9)
-
     def _overview(self) -> Grid:
         by_quantile = self.quantile_f
         table = {
@@ -125,6 +94,42 @@ class GCRCFirstStage(Displayed):
         ]
         facts = [("Quantiles", f"{len(self._taus)}, shown at the deciles")]
         return Summary("GCRC first stage, by quantile", facts, [*tables, self._overview()])
+
+
+def first_stage_of(design: Design, fit: Fit) -> GCRCFirstStage:
+    """Read the first stage off a fit."""
+    problem, count = fit.problem, len(design.instruments)
+    rankers = [ranker for ranker in fit.rankers if isinstance(ranker, QuantileRanks)]
+    if not rankers or problem.quantiles < _OWN_GRID:
+        rankers = [
+            QuantileRanks(problem.predictors, x, fit.weights, _OWN_GRID) for x in problem.basic
+        ]
+    which = _reported(len(rankers[0].taus) + 1, *problem.predictors.shape)
+    clusters = None if design.clusters is None else design.clusters.codes
+    params = np.stack([ranker.params[which, -count:] for ranker in rankers], axis=1)
+    covariances = np.stack([r.covariances(which, count, clusters) for r in rankers], axis=1)
+    pairs = zip(params.reshape(-1, count), covariances.reshape(-1, count, count), strict=True)
+    quantile_f = np.array([wald("", "", *pair, None).fvalue for pair in pairs])
+    back = predictors_of(design).to_params[-count:, -count:]
+    return GCRCFirstStage(
+        design.endog.names,
+        design.instruments.names,
+        rankers[0].taus[which],
+        params @ back.T,
+        np.sqrt((back @ covariances * back).sum(axis=-1)),
+        quantile_f.reshape(len(which), -1),
+        _mean_f(fit, count),
+    )
+
+
+def strong_ranges(quantile_f: pd.DataFrame, min_f: float, ranges: Ranges) -> Ranges:
+    """Return the parts of `ranges` where every F of the nearest quantile is above `min_f`."""
+    taus = quantile_f.index.to_numpy()
+    edges = np.concatenate([[0], (taus[1:] + taus[:-1]) / 2, [1]]).round(12)
+    strong = np.concatenate([[False], (quantile_f > min_f).all(axis=1), [False]])
+    runs = edges[np.flatnonzero(strong[1:] != strong[:-1])].reshape(-1, 2)
+    parts = [(max(a, low), min(b, high)) for low, high in ranges for a, b in runs.tolist()]
+    return tuple((low, high) for low, high in parts if high - low > 1e-9)
 
 
 def _reported(steps: int, predictors: int, rows: int) -> Ints:

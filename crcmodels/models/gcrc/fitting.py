@@ -8,20 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from crcmodels._messages import announce
+from crcmodels._storage import stored
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import IdentificationError
-from crcmodels.formula.design import Design
 from crcmodels.inference.covariance import few_clusters, infer
 from crcmodels.inference.plan import Plan
-from crcmodels.models.base_model import Model
+from crcmodels.models.base_fitting import conclude
+from crcmodels.models.base_model import Origin
 from crcmodels.models.gcrc import cautions, core
 from crcmodels.models.gcrc.averaging import Averaging
 from crcmodels.models.gcrc.bandwidth import rule_of_thumb, undersmoothed
-from crcmodels.models.gcrc.first_stage import GCRCFirstStage
+from crcmodels.models.gcrc.first_stage import GCRCFirstStage, first_stage_of
 from crcmodels.models.gcrc.setup import names_of, problem_of, regressors_of
 from crcmodels.numerics.types import Floats
 
 
+@stored("gcrc.Settings")
 @dataclass(frozen=True)
 class Settings:
     """How the ranks are found ("cells", "quantile" or "given"), smoothed and averaged."""
@@ -42,6 +44,7 @@ class Settings:
         return [averaging.query(bandwidth), *(averaging.query(bandwidth, (p,)) for p in parts)]
 
 
+@stored("gcrc.Details")
 @dataclass(frozen=True)
 class Details:
     """What a fit keeps beside its estimates."""
@@ -56,7 +59,7 @@ class Details:
 
 
 def fit_fields(
-    model: Model, design: Design, plan: Plan, settings: Settings, bandwidth: float | str
+    origin: Origin, design: Design, plan: Plan, settings: Settings, bandwidth: float | str
 ) -> dict[str, Any]:
     """Fit, and give the warnings of the fit."""
     problem, names = settings.problem(design), names_of(design)
@@ -68,7 +71,7 @@ def fit_fields(
     except np.linalg.LinAlgError as error:
         raise IdentificationError(f"{error} Check rank_range and the regressors.") from None
     average = averages[0]
-    first_stage = GCRCFirstStage._of(design, fit) if len(design.endog) else None
+    first_stage = first_stage_of(design, fit) if len(design.endog) else None
     notes = [*cautions.unestimable(design, average, width), *few_clusters(plan)]
     if settings.ranks != "given" and plan.cov_type != "none":
         default = width if bandwidth == "auto" else _bandwidth(design, fit, "auto")
@@ -77,27 +80,23 @@ def fit_fields(
         notes += cautions.weak_ranges(design, first_stage, settings.averaging.ranges)
     if settings.ranks == "given" and settings.averaging.kind == "integral":
         notes += cautions.uneven_ranks(fit.ranks[0])
-    announce([*design.notes, *notes])
 
     # The draws also give the band around β(r), which would otherwise need them all again.
     if plan.resamples and len(fit.ranks) == 1:
         queries.append(settings.averaging.curve(width))
         averages.append(core.Average(fit, queries[-1]))
     estimate = fit.joined(averages, plan.uses_scores)
-    inference = infer(partial(core.estimate, problem, queries), plan, estimate, lead=len(names))
-    announce(failures := inference.failures(names))
+    covariance = partial(
+        infer, partial(core.estimate, problem, queries), plan, estimate, len(names)
+    )
 
-    params = inference.params[: len(names)]
+    params = estimate.params[: len(names)]
     fitted = (
         params[design.intercept :] @ regressors_of(design).values + params[: design.intercept].sum()
     )
     rule = bandwidth if isinstance(bandwidth, str) else "given"
-    return {
-        "model": model._reporting(names),
-        "_design": design.noting(*notes, *failures),
-        "_plan": plan,
-        "_inference": inference,
-        "_residuals": design.outcome.values[0] - fitted,
+    residuals = design.outcome.values[0] - fitted
+    return conclude(origin, names, design, plan, residuals, notes, covariance) | {
         "_details": Details(
             settings, width, rule, fit.ranks, average.points, average.values, first_stage
         ),

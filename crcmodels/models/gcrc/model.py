@@ -9,10 +9,11 @@ import numpy as np
 
 from crcmodels._messages import Note, counted
 from crcmodels._options import flag, number, one_of, public, whole_number
+from crcmodels._storage import stored
+from crcmodels.data.frames import Source
+from crcmodels.design.arrays import restate
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import DataError, FormulaError, OptionError
-from crcmodels.formula.arrays import restate
-from crcmodels.formula.design import Design
-from crcmodels.formula.source import Source
 from crcmodels.formula.terms import Specification
 from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model, plan_over_rows
@@ -26,6 +27,7 @@ _RANK_METHODS = ("auto", "cells", "quantile")
 _ALL_RANKS = (0, 1)
 
 
+@stored("GCRC")
 class GCRC(Model):
     """Average effects in a cross-section, by a control function (Masten and Torgovitsky 2014).
 
@@ -116,10 +118,10 @@ class GCRC(Model):
         if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
             raise OptionError("derived must be a list of the names of regressors.")
         self._bind(spec, source, unit=unit, time=time, weights=weights, derived=names)
-        if spec.endog and not self._recipe.spec.endog:
+        if spec.endog and not self._bound.spec.endog:
             raise OptionError("derived= names every endogenous variable. Leave the basic one out.")
         screen(self._design)
-        if len(self._design.endog) > len(self._recipe.spec.endog):
+        if len(self._design.endog) > len(self._bound.spec.endog):
             raise FormulaError(
                 "A basic endogenous variable must be one column. Write the variable itself in the "
                 "brackets, and its spline or polynomial among the regressors."
@@ -171,7 +173,7 @@ class GCRC(Model):
         clusters, debiased, reps, seed, n_jobs, progress
             As in `PCIV.fit`, with rows in place of units.
         """
-        plan = Plan.checked(cov_type, COV_TYPES, debiased, reps, seed, n_jobs, progress)
+        plan = Plan.checked(cov_type, COV_TYPES, debiased, reps, seed, n_jobs, progress, 500)
         one_of("kernel", kernel, KERNELS)
         if isinstance(bandwidth, str):
             one_of("bandwidth", bandwidth, ("auto", "rot"))
@@ -191,12 +193,12 @@ class GCRC(Model):
         if plan.uses_scores:
             require_scores(design, kernel)
         plan = plan_over_rows(plan, design)
-        return GCRCResults(**fit_fields(self, design, plan, settings, bandwidth))
+        return GCRCResults(**fit_fields(self._origin, design, plan, settings, bandwidth))
 
     def _ranked(self, ranks: Any, clusters: Any) -> tuple[Design, str]:
         """Return the sample, and where its ranks come from."""
         named = isinstance(ranks, str) and (
-            ranks in _RANK_METHODS or ranks not in self._recipe.source
+            ranks in _RANK_METHODS or ranks not in self._bound.source
         )
         if named:
             one_of("ranks", ranks, _RANK_METHODS)

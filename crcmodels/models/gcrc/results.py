@@ -13,21 +13,22 @@ import pandas as pd
 
 from crcmodels._messages import Note, listed
 from crcmodels._options import lazy, number, numbers_of, public
+from crcmodels._storage import stored
+from crcmodels.design.derivatives import derivative, held_fixed
+from crcmodels.design.new_data import NewData, linear_combination
 from crcmodels.exceptions import (
     IdentificationError,
     NotEstimableWarning,
     OptionError,
     WeakInstrumentWarning,
 )
-from crcmodels.formula.derivatives import derivative, held_fixed
-from crcmodels.formula.reapply import NewData, linear_combination
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.models.base_results import Results
 from crcmodels.models.gcrc import core
 from crcmodels.models.gcrc.averaging import label
 from crcmodels.models.gcrc.cautions import LEAST_COVERAGE
-from crcmodels.models.gcrc.first_stage import GCRCFirstStage
+from crcmodels.models.gcrc.first_stage import GCRCFirstStage, strong_ranges
 from crcmodels.models.gcrc.fitting import Details, fit_fields
 from crcmodels.models.gcrc.setup import focus_of, require_scores
 from crcmodels.models.gcrc.treated import nearness
@@ -44,6 +45,7 @@ _MULTIPLES = (0.5, 0.75, 1, 1.5, 2, 3)
 _SLIVER = 0.1
 
 
+@stored("GCRCResults")
 @dataclass(frozen=True, eq=False, repr=False)
 class GCRCResults(Results):
     """A fit of `GCRC`. `params` holds the average of every random coefficient.
@@ -112,7 +114,9 @@ class GCRCResults(Results):
         details, settings = self._details, self._details.settings
         if len(self._design.endog) > 1 or settings.ranks == "given":
             raise OptionError("late() needs one basic endogenous variable, with estimated ranks.")
-        ranges = self.first_stage._strong(number("min_f", min_f, 0), settings.averaging.ranges)
+        ranges = strong_ranges(
+            self.first_stage.quantile_f, number("min_f", min_f, 0), settings.averaging.ranges
+        )
         ranges = tuple(part for part in ranges if self._averages_over(part))
         if not ranges:
             raise IdentificationError(
@@ -131,7 +135,7 @@ class GCRCResults(Results):
         design = replace(self._design, notes=(remark, *notes))
         settings = replace(settings, averaging=replace(settings.averaging, ranges=ranges))
         return GCRCResults(
-            **fit_fields(self.model, design, self._plan, settings, details.bandwidth)
+            **fit_fields(self._origin, design, self._plan, settings, details.bandwidth)
         )
 
     @public
@@ -142,8 +146,8 @@ class GCRCResults(Results):
         in ``derived=`` cannot be followed.
         """
         design, names = self._design, self.model.exog_names
-        slopes = derivative(self.model._recipe, design, column).select(names[design.intercept :])
-        notes = held_fixed(self.model._recipe, design, column)
+        slopes = derivative(self._origin.bound, design, column).select(names[design.intercept :])
+        notes = held_fixed(self._origin.bound, design, column)
         gradient = np.vstack([np.zeros((int(design.intercept), design.nobs)), slopes.values])
         query = replace(self._details.settings.averaging.query(self.bandwidth), gradient=gradient)
         return self._answer([query], pd.Index([column]), notes)
@@ -216,9 +220,7 @@ class GCRCResults(Results):
         term = self._term(term, list(by_quantile))
         table = pd.DataFrame({"estimate": by_quantile[term], "lower": np.nan})
         ax = plots.band(ax, table, f"Quantile of {term}", "F of the instruments")
-        ax.set_yscale("symlog", linthresh=WEAK_F)
-        ax.set_ylim(bottom=0)
-        return plots.guide(ax, WEAK_F, f"F = {WEAK_F}")
+        return plots.f_axis(ax, WEAK_F)
 
     @public
     def plot_sensitivity(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
@@ -261,10 +263,10 @@ class GCRCResults(Results):
         names = self.model.exog_names[len(intercept) :]
         return linear_combination(data.variables(), names, slopes) + intercept.sum()
 
-    def _column(self, level: float = 0.95) -> Column:
+    def __column__(self, level: float = 0.95) -> Column:
         first = self._details.first_stage
         strength = {} if first is None else first.f_statistic.to_dict()
-        return replace(super()._column(level), first_stage_f=strength)
+        return replace(super().__column__(level), first_stage_f=strength)
 
     def _summary(self) -> Summary:
         design, details, settings = self._design, self._details, self._details.settings
@@ -292,6 +294,6 @@ class GCRCResults(Results):
                 self._chosen(None), level="term", drop_level=False
             )
         tables = [coefficient_grid(sections, self.debiased)]
-        tables += [] if details.first_stage is None else [details.first_stage._overview()]
+        tables += [] if details.first_stage is None else [details.first_stage.summary.tables[-1]]
         title = "GCRC: correlated random coefficients by a control function"
         return Summary(title, self._facts(*facts), tables, self.notes)

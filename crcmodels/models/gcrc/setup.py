@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._messages import Note, counted, listed
+from crcmodels.design.blocks import Block, Design
 from crcmodels.exceptions import (
     CollinearityWarning,
     DataError,
@@ -15,7 +16,6 @@ from crcmodels.exceptions import (
     InferenceWarning,
     OptionError,
 )
-from crcmodels.formula.design import Block, Design
 from crcmodels.models.gcrc.core import Problem
 from crcmodels.numerics.kernels import KERNELS
 from crcmodels.numerics.orthogonal import Basis

@@ -9,8 +9,8 @@ import pandas as pd
 
 from crcmodels._messages import Note, listed
 from crcmodels._options import number, numbers_of
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import IdentificationError, NotEstimableWarning, OptionError
-from crcmodels.formula.design import Design
 from crcmodels.models.gcrc.setup import is_discrete
 from crcmodels.numerics.kernels import KERNELS
 from crcmodels.numerics.types import Bools, Floats

@@ -7,24 +7,25 @@ from functools import partial
 
 import numpy as np
 
-from crcmodels._messages import Note, announce, counted, listed
+from crcmodels._messages import Note, counted, listed
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import InferenceWarning, NotEstimableWarning
-from crcmodels.formula.design import Design
 from crcmodels.inference.contract import Estimate
 from crcmodels.inference.covariance import concentration, few_clusters, infer, lone_cluster
 from crcmodels.inference.plan import Plan
-from crcmodels.models.base_model import Model
+from crcmodels.models.base_fitting import conclude
+from crcmodels.models.base_model import Origin
 from crcmodels.models.icrc import core
 from crcmodels.models.icrc.bandwidth import plug_in, rule_of_thumb, trimming
 from crcmodels.models.icrc.results import Details, ICRCResults
 from crcmodels.models.icrc.setup import Setup, Shifts, random_names
-from crcmodels.models.panel import Roster, plan_over_units, units_of
+from crcmodels.models.panel.roster import Roster, plan_over_units, units_of
 
 _FEW_STAYERS = 20
 
 
 def fit_design(
-    model: Model,
+    origin: Origin,
     roster: Roster,
     shifts: Shifts,
     plan: Plan,
@@ -55,10 +56,12 @@ def fit_design(
         notes.append(
             Note("With no intercept the base period has none, so results depend on base=.")
         )
-    announce([*design.notes, *notes])
-    names = [*random_names(design), *design.exog.names]
-    inference = infer(partial(core.estimate, problem), plan, estimate)
-    announce(failures := inference.failures(names))
+    names, residuals = (
+        [*random_names(design), *design.exog.names],
+        units.residuals(fit.delta.params),
+    )
+    covariance = partial(infer, partial(core.estimate, problem), plan, estimate)
+    fields = conclude(origin, names, design, plan, residuals, notes, covariance)
 
     unsigned = design.period is None
     details = Details(
@@ -69,9 +72,7 @@ def fit_design(
         determinants=np.abs(units.determinants) if unsigned else units.determinants,
         unit_params=fit.unit_params,
     )
-    design, residuals = design.noting(*notes, *failures), units.residuals(fit.delta.params)
-    model = model._reporting(names)
-    return ICRCResults(model, design, plan, inference, residuals, roster.dropped, details)
+    return ICRCResults(**fields, _dropped=roster.dropped, _details=details)
 
 
 def _cautions(design: Design, fit: core.Fit) -> list[Note]:

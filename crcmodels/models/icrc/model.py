@@ -7,19 +7,21 @@ from typing import Any
 
 from crcmodels._messages import counted, listed, quoted, suggestion
 from crcmodels._options import flag, number, one_of, public
+from crcmodels._storage import stored
+from crcmodels.data.calendar import check_one_row_each, in_time_order
+from crcmodels.design.arrays import restate
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import FormulaError, IdentificationError, OptionError
-from crcmodels.formula.arrays import restate
-from crcmodels.formula.calendar import check_one_row_each, in_time_order
-from crcmodels.formula.design import Design
 from crcmodels.formula.terms import INTERCEPT, term_name
 from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model
 from crcmodels.models.icrc.fitting import fit_design
 from crcmodels.models.icrc.results import ICRCResults
 from crcmodels.models.icrc.setup import Shifts, random_names
-from crcmodels.models.panel import Roster, slopes_by_default, units_of
+from crcmodels.models.panel.roster import Roster, slopes_by_default, units_of
 
 
+@stored("ICRC")
 class ICRC(Model):
     """Average effects in a short panel with a slope for each unit (Graham and Powell 2012).
 
@@ -114,19 +116,19 @@ class ICRC(Model):
         return model
 
     def _set_periods(self, slope_shifts: Any, base: Any, period_effects: Any) -> None:
-        recipe = self._recipe
-        if extra := [t for t in recipe.spec.bar if t not in (recipe.unit, recipe.period)]:
+        bound = self._bound
+        if extra := [t for t in bound.spec.bar if t not in (bound.unit, bound.period)]:
             raise FormulaError(
                 "ICRC takes only the unit and the period after the bar, not "
                 f"{term_name(extra[0])!r}. Write other effects as C(...) outside the brackets."
             )
         self._slope_shifts, self._base = flag("slope_shifts", slope_shifts), base
-        self._dated = recipe.period is not None and (recipe.period_named or not recipe.spec.bar)
+        self._dated = bound.period is not None and (bound.period_named or not bound.spec.bar)
         needed = self._slope_shifts or base is not None
         chosen = self._dated or needed if period_effects is None else period_effects
         self._period_effects = flag("period_effects", chosen)
         self._dated |= self._period_effects
-        if (self._period_effects and recipe.period is None) or (needed and not chosen):
+        if (self._period_effects and bound.period is None) or (needed and not chosen):
             raise OptionError(
                 "slope_shifts=, base= and period_effects=True need period effects, and so the "
                 "period. Name it second after the bar, as in '| household + year', or pass time=."
@@ -210,4 +212,4 @@ class ICRC(Model):
             bandwidth = number("bandwidth", bandwidth, 0)
         trim = None if trim is None else number("trim", trim, 0, 1)
         roster = self._roster(self._sample(clusters))
-        return fit_design(self, roster, self._shifts(roster.design), plan, bandwidth, trim)
+        return fit_design(self._origin, roster, self._shifts(roster.design), plan, bandwidth, trim)

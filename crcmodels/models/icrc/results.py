@@ -13,9 +13,10 @@ import pandas as pd
 
 from crcmodels._messages import Note, listed
 from crcmodels._options import lazy, number, numbers_of, public
+from crcmodels._storage import stored
+from crcmodels.design.derivatives import derivative, held_fixed
+from crcmodels.design.new_data import NewData, linear_combination
 from crcmodels.exceptions import IdentificationError, NotEstimableWarning, OptionError
-from crcmodels.formula.derivatives import derivative, held_fixed
-from crcmodels.formula.reapply import NewData, linear_combination
 from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.hypotheses import WaldTest, combine, wald
@@ -23,7 +24,8 @@ from crcmodels.inference.tidy import tidy
 from crcmodels.models.icrc import core
 from crcmodels.models.icrc.bandwidth import plug_in, trimming
 from crcmodels.models.icrc.setup import Setup, Shifts, random_names
-from crcmodels.models.panel import PanelResults, units_of
+from crcmodels.models.panel.results import PanelResults
+from crcmodels.models.panel.roster import units_of
 from crcmodels.numerics.types import Floats
 from crcmodels.report import plots
 from crcmodels.report.column import Column
@@ -37,6 +39,7 @@ _TRIMS = (0, 0.01, 0.02, 0.04, 0.08, 0.16)
 _PERIODS_IN_SUMMARY = 6
 
 
+@stored("icrc.Details")
 @dataclass(frozen=True)
 class Details:
     """What a fit keeps beside its estimates. `pilot` is the bandwidth behind a plug-in one."""
@@ -49,6 +52,7 @@ class Details:
     unit_params: Floats
 
 
+@stored("ICRCResults")
 @dataclass(frozen=True, eq=False, repr=False)
 class ICRCResults(PanelResults):
     """A fit of `ICRC`. `params` holds the base period's averages, then the common slopes."""
@@ -116,7 +120,7 @@ class ICRCResults(PanelResults):
         It goes through every term that uses the column, such as ``x + np.exp(-x)``.
         """
         design, groups, shifts = self._design, self._setup.groups, self._details.shifts
-        slopes = derivative(self.model._recipe, design, column)
+        slopes = derivative(self._origin.bound, design, column)
         random = np.vstack(
             [
                 np.zeros((int(design.intercept), design.nobs)),
@@ -139,7 +143,7 @@ class ICRCResults(PanelResults):
                 shared = np.concatenate([common[:, at], own.reshape(-1, len(at))])
                 periods.append(core.Gradient(codes[at], random[:, at], shared))
         estimator = partial(core.average_effects, self._problem, periods)
-        notes = held_fixed(self.model._recipe, design, column)
+        notes = held_fixed(self._origin.bound, design, column)
         return self._tabulate(estimator, self._periods.rename("period"), notes)
 
     @public
@@ -243,7 +247,7 @@ class ICRCResults(PanelResults):
         design, shifts, variables = self._design, self._details.shifts, data.variables()
         # An exact stayer has no coefficients of its own.
         known = self._details.determinants != 0
-        codes = data.codes(data.recipe.unit or (), units_of(design).levels[known])
+        codes = data.codes(data.bound.unit or (), units_of(design).levels[known])
         own = np.where(codes >= 0, self._details.unit_params[:, known][:, codes], np.nan)
         values = own[0].copy() if design.intercept else np.zeros(len(codes))
         slopes, params = own[design.intercept :], self._inference.params
@@ -251,7 +255,7 @@ class ICRCResults(PanelResults):
             table = np.full((len(self._periods) + 1, len(shifts.terms)), np.nan)
             table[shifts.base] = 0
             table[list(shifts.periods)] = params[-len(shifts) :].reshape(-1, len(shifts.terms))
-            shift = table[data.codes(data.recipe.period or (), self._periods)].T
+            shift = table[data.codes(data.bound.period or (), self._periods)].T
             values += shift[0]
             slopes[: len(shift) - 1] += shift[1:]
         values += linear_combination(variables, design.varying.names, slopes)
@@ -259,11 +263,11 @@ class ICRCResults(PanelResults):
             variables, design.exog.names, params[len(own) : len(self.params)]
         )
 
-    def _column(self, level: float = 0.95) -> Column:
+    def __column__(self, level: float = 0.95) -> Column:
         design = self._design
         effects = [units_of(design).name] * design.intercept
         effects += [design.period.name] if design.period and len(self._details.shifts) else []
-        return replace(super()._column(level), effects=tuple(effects))
+        return replace(super().__column__(level), effects=tuple(effects))
 
     def _summary(self) -> Summary:
         design, details, table = self._design, self._details, self.tidy()

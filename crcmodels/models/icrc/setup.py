@@ -7,18 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crcmodels._messages import Note, counted, listed
+from crcmodels._storage import stored
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import CollinearityWarning, IdentificationError
 from crcmodels.formula import limits
-from crcmodels.formula.design import Design
 from crcmodels.models.icrc.core import Problem
 from crcmodels.models.icrc.units import Units
-from crcmodels.models.panel import unit_weights, units_of
+from crcmodels.models.panel.roster import unit_weights, units_of
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.regression import Absorber, UnitRegression
 from crcmodels.numerics.types import Bools, Floats
 from crcmodels.numerics.unit_basis import UnitBasis
 
 
+@stored("icrc.Shifts")
 @dataclass(frozen=True)
 class Shifts:
     """The period effects: in each of `periods` (by code), a shift of each of `terms`."""

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from crcmodels._options import lazy, public, whole_number
+from crcmodels._storage import TRANSIENT, stored
+from crcmodels.data.calendar import in_time_order
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import OptionError
-from crcmodels.formula.calendar import in_time_order
-from crcmodels.formula.design import Design
 from crcmodels.inference.contract import Estimate
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.hypotheses import WaldTest, wald
 from crcmodels.inference.plan import Plan
-from crcmodels.models.panel import units_of
+from crcmodels.models.panel.roster import units_of
+from crcmodels.models.pciv.core import Fit
+from crcmodels.models.pciv.screening import panel_of
 from crcmodels.models.pciv.strength import Strength, hotelling
 from crcmodels.numerics.types import Bools, Floats
 from crcmodels.report.grid import Grid
 from crcmodels.report.summary import Displayed, Summary, first_stage_grid, frame_grid
 
 
+@stored("PCIVFirstStage")
 @dataclass(frozen=True, eq=False, repr=False)
 class PCIVFirstStage(Displayed):
     """How the instruments move the endogenous regressors, on average and in each unit.
@@ -31,9 +35,13 @@ class PCIVFirstStage(Displayed):
 
     _design: Design
     _plan: Plan
-    _strength: Strength
     _shares: Floats
     _chosen: Bools
+    _at_hand: Strength | None = field(default=None, metadata=TRANSIENT)
+
+    @lazy
+    def _strength(self) -> Strength:
+        return self._at_hand or Strength.of(Fit(panel_of(self._design)))
 
     @lazy
     def _averages(self) -> list[Estimate]:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from crcmodels._messages import Note, announce, listed
+from crcmodels._messages import Note, listed
+from crcmodels._storage import stored
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import InferenceWarning, WeakInstrumentWarning
-from crcmodels.formula.design import Design
 from crcmodels.inference.contract import Estimate
 from crcmodels.inference.covariance import (
     WEAK_F,
@@ -21,8 +22,9 @@ from crcmodels.inference.covariance import (
     lone_cluster,
 )
 from crcmodels.inference.plan import Plan
-from crcmodels.models.base_model import Model
-from crcmodels.models.panel import Roster, plan_over_units, units_of
+from crcmodels.models.base_fitting import conclude
+from crcmodels.models.base_model import Origin
+from crcmodels.models.panel.roster import Roster, plan_over_units, units_of
 from crcmodels.models.pciv import core
 from crcmodels.models.pciv.bias import small_sample_bias
 from crcmodels.models.pciv.screening import own_names, screen
@@ -34,6 +36,7 @@ _FEW_FOR_COMMON_PART = 20
 _TOLERABLE_BIAS = 1 / 3
 
 
+@stored("pciv.Coefficients")
 @dataclass(frozen=True)
 class Coefficients:
     """Every coefficient of a fit, whether reported or not.
@@ -57,7 +60,7 @@ class Coefficients:
 
 
 def fit_fields(
-    model: Model, roster: Roster, plan: Plan, chosen: Bools | None = None
+    origin: Origin, roster: Roster, plan: Plan, chosen: Bools | None = None
 ) -> dict[str, Any]:
     """Fit, averaging over the `chosen` units only, and give the warnings of the fit."""
     screened = screen(roster)
@@ -82,21 +85,11 @@ def fit_fields(
         notes += _short_panel(
             design, fit, residuals, estimate[np.flatnonzero(own >= fit.n_exogenous)], plan
         )
+    covariance = partial(infer, partial(core.estimate, fit.panel, own, common), plan, estimate)
     if plan.cov_type == "bates-kim":
-        inference = _bates_kim(fit, own, estimate, plan)
+        covariance = partial(_bates_kim, fit, own, estimate, plan)
         notes += _bates_kim_caution(design)
-    # Warn before a long resampling, not after it.
-    announce([*design.notes, *notes])
-    if plan.cov_type != "bates-kim":
-        inference = infer(partial(core.estimate, fit.panel, own, common), plan, estimate)
-    announce(failures := inference.failures(names))
-
-    return {
-        "model": model._reporting(names),
-        "_design": design.noting(*notes, *failures),
-        "_plan": plan,
-        "_inference": inference,
-        "_residuals": residuals,
+    return conclude(origin, names, design, plan, residuals, notes, covariance) | {
         "_dropped": roster.dropped,
         "_coefficients": Coefficients(
             unit_params=fit.unit_params,

@@ -5,14 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 from crcmodels._options import flag, public
-from crcmodels.formula.arrays import restate
+from crcmodels._storage import stored
+from crcmodels.design.arrays import restate
 from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model
-from crcmodels.models.panel import Roster, slopes_by_default
+from crcmodels.models.panel.roster import Roster, slopes_by_default
 from crcmodels.models.pciv.fitting import fit_fields
 from crcmodels.models.pciv.results import PCIVResults
 
 
+@stored("PCIV")
 class PCIV(Model):
     """Per-cluster instrumental variables (Bates and Kim 2023).
 
@@ -122,4 +124,4 @@ class PCIV(Model):
         """
         known = COV_TYPES | {"bates-kim": "bates-kim"}
         plan = Plan.checked(cov_type, known, debiased, reps, seed, n_jobs, progress)
-        return PCIVResults(**fit_fields(self, Roster(self._sample(clusters)), plan))
+        return PCIVResults(**fit_fields(self._origin, Roster(self._sample(clusters)), plan))

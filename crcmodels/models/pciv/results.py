@@ -4,31 +4,38 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from crcmodels._messages import Note
 from crcmodels._options import flag, lazy, number, one_of, public
+from crcmodels._storage import stored
+from crcmodels.design.blocks import Block
+from crcmodels.design.new_data import NewData, linear_combination
+from crcmodels.design.unit_traits import unit_traits
 from crcmodels.exceptions import IdentificationError, OptionError
-from crcmodels.formula.design import Block
-from crcmodels.formula.reapply import NewData, linear_combination
-from crcmodels.formula.traits import unit_traits
 from crcmodels.inference.contract import Estimator
 from crcmodels.models.base_model import callers_namespace
-from crcmodels.models.panel import PanelResults, Roster, units_of
+from crcmodels.models.panel import plots as unit_plots
+from crcmodels.models.panel.fixed_effects import FixedEffects, HausmanTest, hausman
+from crcmodels.models.panel.results import PanelResults
+from crcmodels.models.panel.roster import Roster, units_of
 from crcmodels.models.pciv import core, plots
 from crcmodels.models.pciv.first_stage import PCIVFirstStage
 from crcmodels.models.pciv.fitting import Coefficients, fit_fields
-from crcmodels.models.pciv.fixed_effects import FixedEffects, HausmanTest, hausman
 from crcmodels.models.pciv.screening import own_names, panel_of
 from crcmodels.models.pciv.strength import Strength
 from crcmodels.numerics.types import Bools, Floats, Ints
 from crcmodels.report.column import Column
 from crcmodels.report.summary import Summary, coefficient_grid, frame_grid, names_in_brief
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
+
+@stored("PCIVResults")
 @dataclass(frozen=True, eq=False, repr=False)
 class PCIVResults(PanelResults):
     """A fit of `PCIV`. `params` holds the averages across units, then the common coefficients."""
@@ -36,12 +43,6 @@ class PCIVResults(PanelResults):
     _estimator_name = "PCIV"
 
     _coefficients: Coefficients
-
-    plot_unit_slopes = plots.plot_unit_slopes
-    plot_first_stage = plots.plot_first_stage
-    plot_heterogeneity = plots.plot_heterogeneity
-    plot_weights = plots.plot_weights
-    plot_late = plots.plot_late
 
     @property
     def unit_params(self) -> pd.DataFrame:
@@ -68,8 +69,7 @@ class PCIVResults(PanelResults):
         fit, chosen = self._fit, self._coefficients.chosen
         if fit.first is None:
             raise self._no_instruments("first stage")
-        strength = Strength(fit.first, fit.n_exogenous)
-        return PCIVFirstStage(self._design, self._plan, strength, fit.shares, chosen)
+        return PCIVFirstStage(self._design, self._plan, fit.shares, chosen, Strength.of(fit))
 
     @lazy
     def reduced_form(self) -> PCIVResults:
@@ -158,8 +158,8 @@ class PCIVResults(PanelResults):
             A frame that holds the traits and the unit, if the model's data do not.
         """
         terms = self._focus if term is None else [self._term(term, self._slope_names)]
-        recipe, names = self.model._recipe, own_names(self._design)
-        block, notes = unit_traits(recipe, self._design, traits, data, callers_namespace())
+        bound, names = self._origin.bound, own_names(self._design)
+        block, notes = unit_traits(bound, self._design, traits, data, callers_namespace())
         weights = self._coefficients.shares * ~np.isnan(block.values).any(axis=0)
         panel, own = replace(self._panel, weights=weights), np.array([*map(names.index, terms)])
         estimator = partial(core.mechanisms, panel, own, np.nan_to_num(block.values))
@@ -180,6 +180,49 @@ class PCIVResults(PanelResults):
         """
         pciv = self._fit.average(self._slopes, True)
         return hausman(self._slope_names, pciv, self._fixed_effects.estimate(), self._plan)
+
+    @public
+    def plot_unit_slopes(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
+        """Draw the unit slopes in order, each ± 1.96 of its `unit_std_errors`."""
+        term = self._slope(term)
+        return unit_plots.slopes(
+            ax, self.unit_params[term], self.unit_std_errors[term], self.params[term]
+        )
+
+    @public
+    def plot_heterogeneity(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
+        """Draw the unit slopes against each unit's share of the first-stage variation."""
+        term = self._slope(term)
+        return unit_plots.heterogeneity(
+            ax, self.unit_params[term], self._implicit[term], self.params[term]
+        )
+
+    @public
+    def plot_weights(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
+        """Draw the weight that fixed-effects IV gives each unit against the one that you chose."""
+        return unit_plots.weights(ax, self._implicit[self._slope(term)], self.unit_weights)
+
+    @public
+    def plot_first_stage(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
+        """Draw each unit's first-stage F in order, on a log scale."""
+        unit_f = self.first_stage.conditional_f
+        return plots.first_stage(ax, unit_f[self._term(term, list(unit_f))])
+
+    @public
+    def plot_late(
+        self, ax: Axes | None = None, *, term: str | None = None, refit: bool = True
+    ) -> Axes:
+        """Draw `late` as its threshold rises until a quarter of the units remain.
+
+        The intervals are analytic, whatever the covariance of the fit.
+        """
+        term, unit_f = self._slope(term), self.first_stage.conditional_f.min(axis=1)
+        analytic = replace(self, _plan=replace(self._plan, cov_type="analytic"))
+        late = partial(analytic.late, refit=flag("refit", refit))
+        return plots.late(ax, late, unit_f, self.tidy().loc[term])
+
+    def _slope(self, term: str | None) -> str:
+        return self._term(term, list(dict.fromkeys([*self._focus, *self._slope_names])))
 
     @property
     def _units(self) -> pd.Index:
@@ -215,7 +258,7 @@ class PCIVResults(PanelResults):
         weights, chosen = self._design.row_weights, self._coefficients.chosen
         if not chosen.all():
             weights = chosen[units_of(self._design).codes] * (1.0 if weights is None else weights)
-        return FixedEffects(self._panel, weights, slopes)
+        return FixedEffects(self._design, weights, slopes)
 
     @lazy
     def _implicit(self) -> pd.DataFrame:
@@ -235,7 +278,9 @@ class PCIVResults(PanelResults):
 
     def _strong(self, min_f: float, sign: str | None) -> tuple[Bools, str]:
         """Flag the units that `late` keeps, and say what they have."""
-        strength = self.first_stage._strength
+        if self._fit.first is None:
+            raise self._no_instruments("first stage")
+        strength = Strength.of(self._fit)
         chosen = self._coefficients.chosen & (strength.conditional_f().min(axis=0) > min_f)
         reason = f"a first-stage F above {min_f:g}"
         if sign is None:
@@ -252,7 +297,7 @@ class PCIVResults(PanelResults):
         return Roster(replace(self._design, notes=(remark, *notes)), self._dropped)
 
     def _refit(self, roster: Roster, chosen: Bools | None) -> PCIVResults:
-        return PCIVResults(**fit_fields(self.model, roster, self._plan, chosen))
+        return PCIVResults(**fit_fields(self._origin, roster, self._plan, chosen))
 
     def _estimator(self) -> Estimator:
         return partial(
@@ -260,9 +305,9 @@ class PCIVResults(PanelResults):
         )
 
     def _predict(self, data: NewData) -> Floats:
-        design, fitted, recipe = self._design, self._coefficients, data.recipe
+        design, fitted, bound = self._design, self._coefficients, data.bound
         variables = data.variables(instruments=not len(design.endog))
-        codes = data.codes(recipe.unit or (), units_of(design).levels)
+        codes = data.codes(bound.unit or (), units_of(design).levels)
         own = np.where(codes >= 0, fitted.unit_params[:, codes], np.nan)
         slopes = own_names(design)[design.intercept :]
         values = linear_combination(variables, slopes, own[design.intercept :])
@@ -285,8 +330,8 @@ class PCIVResults(PanelResults):
         }
         return pd.DataFrame(table)
 
-    def _column(self, level: float = 0.95) -> Column:
-        column, design = super()._column(level), self._design
+    def __column__(self, level: float = 0.95) -> Column:
+        column, design = super().__column__(level), self._design
         if not design.unit_in_bar and design.intercept:
             column = replace(column, effects=(units_of(design).name, *column.effects))
         column = replace(column, n_units=self.n_units)
@@ -316,7 +361,7 @@ class PCIVResults(PanelResults):
         if len(design.endog):
             title = "PCIV: per-cluster instrumental variables"
             facts.append(("Instruments", names_in_brief(design.instruments.names)))
-            overview, reasons = self.first_stage._overview()
-            tables.append(overview)
-            notes += reasons
+            first = self.first_stage.summary
+            tables.append(first.tables[-1])
+            notes += first.notes
         return Summary(title, self._facts(*facts), tables, notes)

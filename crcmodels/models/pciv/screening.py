@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crcmodels._messages import Note, counted, listed
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import CollinearityWarning, IdentificationError, NotEstimableWarning
-from crcmodels.formula.design import Design
-from crcmodels.models.panel import Roster, unit_weights, units_of
+from crcmodels.models.panel.roster import Roster, unit_weights, units_of
 from crcmodels.models.pciv.core import Fit, Panel
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.types import Bools, Ints

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crcmodels.inference.contract import Estimate
-from crcmodels.models.pciv.core import Stage
+from crcmodels.models.pciv.core import Fit, Stage
 from crcmodels.numerics import strength
 from crcmodels.numerics.types import Floats, Ints
 
@@ -18,6 +18,13 @@ class Strength:
 
     stage: Stage
     n_exogenous: int
+
+    @classmethod
+    def of(cls, fit: Fit) -> Strength:
+        """Take the first stage of a fit that has instruments."""
+        if fit.first is None:
+            raise LookupError("This fit has no first stage.")
+        return cls(fit.first, fit.n_exogenous)
 
     @property
     def unit_params(self) -> Floats:

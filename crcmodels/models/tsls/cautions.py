@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from crcmodels._messages import Note, listed
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import InferenceWarning, WeakInstrumentWarning
-from crcmodels.formula.design import Design
 from crcmodels.inference.covariance import WEAK_F, concentration
 from crcmodels.inference.plan import Plan
 from crcmodels.models.tsls.diagnostics import Moments

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._options import lazy, public
-from crcmodels.formula.design import Design
+from crcmodels._storage import stored
+from crcmodels.design.blocks import Design
 from crcmodels.inference.hypotheses import WaldTest, wald
 from crcmodels.inference.plan import Plan
 from crcmodels.inference.tidy import tidy
@@ -19,6 +20,7 @@ from crcmodels.report.grid import Grid
 from crcmodels.report.summary import Displayed, Summary, first_stage_grid, frame_grid
 
 
+@stored("tsls.Moments")
 @dataclass(frozen=True)
 class Moments:
     """Sums of squares of the first stage, in orthonormal coordinates of the instruments.
@@ -56,6 +58,7 @@ class Moments:
         return strength.conditional_f(gram, self.residual, count, np.array(float(self.dof)))
 
 
+@stored("TSLSFirstStage")
 @dataclass(frozen=True, eq=False, repr=False)
 class TSLSFirstStage(Displayed):
     """The linear first stage. Robust statistics use the clusters of the fit."""

@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from crcmodels._messages import announce, listed
+from crcmodels._messages import listed
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import IdentificationError, OptionError
-from crcmodels.formula.design import Design
 from crcmodels.inference.contract import Estimate
 from crcmodels.inference.covariance import Inference, few_clusters, infer, lone_cluster
 from crcmodels.inference.plan import Plan
-from crcmodels.models.base_model import Model, plan_over_rows
+from crcmodels.models.base_fitting import conclude
+from crcmodels.models.base_model import Origin, plan_over_rows
 from crcmodels.models.tsls import cautions, core
 from crcmodels.models.tsls.diagnostics import Moments
 from crcmodels.models.tsls.results import Details, TSLSResults
@@ -25,7 +26,7 @@ CONVENTIONAL = ("robust", "clustered", "unadjusted")
 
 
 def fit_design(
-    model: Model,
+    origin: Origin,
     design: Design,
     plan: Plan,
     propensity_score: bool,
@@ -75,14 +76,13 @@ def fit_design(
             notes += cautions.conventional_errors(design, inflation)
     notes += [*few_clusters(plan), *cautions.many_effects(design, plan, rank)]
     notes += cautions.dominant_cluster(design, plan, weights)
-    announce([*design.notes, *notes])
+    covariance = partial(
+        infer, partial(core.estimate, problem, order), plan, Estimate(params, scores)
+    )
     if plan.cov_type in CONVENTIONAL:
-        inference = Inference.of(
-            params, unadjusted if plan.cov_type == "unadjusted" else conventional
-        )
-    else:
-        inference = infer(partial(core.estimate, problem, order), plan, Estimate(params, scores))
-    announce(failures := inference.failures(names))
+        cov = unadjusted if plan.cov_type == "unadjusted" else conventional
+        covariance = partial(Inference.of, params, cov)
+    fields = conclude(origin, names, design, plan, residuals, notes, covariance)
 
     details = Details(
         order=order,
@@ -93,8 +93,7 @@ def fit_design(
         moments=moments,
         propensity_score=propensity_score,
     )
-    design = design.noting(*notes, *failures)
-    return TSLSResults(model._reporting(names), design, plan, inference, residuals, details)
+    return TSLSResults(**fields, _details=details)
 
 
 def _problem(design: Design, fit: TwoStage, propensity_score: bool) -> core.Problem:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._options import flag, public
+from crcmodels._storage import stored
+from crcmodels.design.arrays import restate
 from crcmodels.exceptions import OptionError
-from crcmodels.formula.arrays import restate
 from crcmodels.formula.terms import INTERCEPT, term_name
 from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model
@@ -18,6 +19,7 @@ from crcmodels.models.tsls.fitting import CONVENTIONAL, fit_design
 from crcmodels.models.tsls.results import TSLSResults
 
 
+@stored("TSLS")
 class TSLS(Model):
     """OLS, 2SLS and fixed-effects IV, with standard errors that allow several LATEs (Lee 2018).
 
@@ -172,4 +174,4 @@ class TSLS(Model):
         if plan.cov_type == "clustered" and design.clusters is None:
             raise OptionError("cov_type='clustered' needs clusters=, or a unit after the bar.")
         logit = flag("propensity_score", propensity_score)
-        return fit_design(self, design, plan, logit, self._constant)
+        return fit_design(self._origin, design, plan, logit, self._constant)

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._options import lazy, public
+from crcmodels._storage import stored
+from crcmodels.design.new_data import NewData, linear_combination
 from crcmodels.exceptions import OptionError
-from crcmodels.formula.reapply import NewData, linear_combination
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.hypotheses import WaldTest
 from crcmodels.models.base_results import Results
@@ -25,6 +26,7 @@ from crcmodels.report.summary import Summary, coefficient_grid, names_in_brief
 LEE = "multiple-LATEs-robust"
 
 
+@stored("tsls.Details")
 @dataclass(frozen=True)
 class Details:
     """What a pooled fit keeps beside its estimates.
@@ -46,6 +48,7 @@ class Details:
     propensity_score: bool
 
 
+@stored("TSLSResults")
 @dataclass(frozen=True, eq=False, repr=False)
 class TSLSResults(Results):
     """A fit of `TSLS`."""
@@ -105,8 +108,8 @@ class TSLSResults(Results):
     def _robust_to_lates(self) -> bool:
         return self.cov_type == "analytic" and len(self._design.endog) > 0
 
-    def _column(self, level: float = 0.95) -> Column:
-        column, design = super()._column(level), self._design
+    def __column__(self, level: float = 0.95) -> Column:
+        column, design = super().__column__(level), self._design
         if not len(design.endog):
             return replace(column, estimator="FE" if design.absorbed else "OLS")
         differs = self._robust_to_lates and len(design.instruments) > len(design.endog)
@@ -137,9 +140,9 @@ class TSLSResults(Results):
             facts.append(("Instruments", names_in_brief(design.instruments.names)))
             if len(design.instruments) > len(design.endog):
                 facts.append(("Hansen's J", self.j_stat.outcome))
-            overview, reasons = self.first_stage._overview()
-            tables.append(overview)
-            notes += reasons
+            first = self.first_stage.summary
+            tables.append(first.tables[-1])
+            notes += first.notes
         plain = "robust" if self.cov_type == "analytic" else ""
         head = self._facts(*facts, covariance=LEE if self._robust_to_lates else plain)
         return Summary(title, head, tables, notes)

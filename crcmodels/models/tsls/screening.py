@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from crcmodels._messages import Note, counted, listed
+from crcmodels.design.blocks import Design
 from crcmodels.exceptions import CollinearityWarning, IdentificationError
-from crcmodels.formula.design import Design
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.two_stage import Pooled, TwoStage
 

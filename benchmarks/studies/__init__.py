@@ -1,0 +1,1 @@
+"""The Monte Carlo designs of each estimator. Each simulates a data set and scores some fits."""

@@ -1,0 +1,3 @@
+"""The Monte Carlo studies of the statistics about unit slopes."""
+
+STUDIES = {}

@@ -1,0 +1,238 @@
+"""Computing the values of expressions on chosen rows."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crcmodels._messages import counted, listed
+from crcmodels.data import columns
+from crcmodels.data.calendar import Calendar
+from crcmodels.data.frames import Source, as_series, take_or_missing
+from crcmodels.data.labels import Labels
+from crcmodels.design.names import Captured, Expression, Shift
+from crcmodels.exceptions import CRCError, DataError, FormulaError
+from crcmodels.formula import formulaic_backend as backend
+from crcmodels.formula.formulaic_backend import Categories
+from crcmodels.numerics.types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Value:
+    """A factor on some rows: numeric `columns`, or `labels`, or neither if it codes itself.
+
+    `native` is what formulaic needs to encode it.
+    """
+
+    native: Any
+    columns: tuple[Floats, ...] = ()
+    labels: Labels | None = None
+
+    @property
+    def width(self) -> int:
+        """The most columns that it can make."""
+        return max(len(self.columns), 1) if self.labels is None else self.labels.size
+
+    def undefined(self) -> Bools | bool:
+        """Flag the rows where it has no value."""
+        if self.labels is not None:
+            return self.labels.codes < 0
+        return np.logical_or.reduce(np.isnan(self.columns)) if self.columns else False
+
+    def with_labels(self, labels: Labels) -> Value:
+        """Return the same factor with other codes and levels."""
+        values = pd.Categorical.from_codes(labels.codes, labels.levels.rename(None))
+        return Value(replace(self.native, values=values), labels=labels)
+
+
+class Evaluator:
+    """Evaluates expressions on a source.
+
+    Shifts are taken on all rows. Everything else sees only the rows asked for, so a transform
+    such as ``center`` learns from the estimation sample. What it learns goes into `states`; pass
+    those back as `learnt` to apply the same transforms to other data.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        captured: Captured,
+        calendar: Callable[[Evaluator], Calendar],
+        learnt: Mapping[str, dict[str, Any]] | None = None,
+    ) -> None:
+        self.source, self._captured, self._learnt = source, captured, learnt
+        self._make_calendar = calendar
+        self._calendar: Calendar | None = None
+        self._inputs: dict[str | Shift, pd.Series] = {}
+        self._missing: dict[str | Shift, Bools] = {}
+        self.states: dict[str, dict[str, Any]] = {}
+
+    def input(self, item: str | Shift) -> pd.Series:
+        """Return a column or a shift on all rows."""
+        if item not in self._inputs:
+            series = self.source.column(item) if isinstance(item, str) else self._shifted(item)
+            self._inputs[item] = series
+        return self._inputs[item]
+
+    def missing(self, expression: Expression) -> dict[str, Bools]:
+        """Flag the rows where each input is missing."""
+        for item in expression.inputs:
+            if item not in self._missing:
+                self._missing[item] = columns.missing(self.input(item))
+        return {_text(item): self._missing[item] for item in expression.inputs}
+
+    def series(self, expression: Expression, key: str = "") -> pd.Series:
+        """Return a one-column expression on all rows, missing where one of its inputs is."""
+        if expression.code == "_0":
+            return self.input(expression.inputs[0])
+        present = ~np.any(list(self.missing(expression).values()), axis=0)
+        result = self._run(expression, np.flatnonzero(present), key + expression.text)
+        parts = backend.columns_of(result.values if isinstance(result, Categories) else result)
+        if len(parts) != 1:
+            raise FormulaError(
+                f"{expression.text!r} makes several columns where one is needed. "
+                "Put the shift inside it, as in bs(lag(x), df=4)."
+            )
+        series = _column(parts[0], expression.text, int(present.sum()))
+        return take_or_missing(series, np.where(present, np.cumsum(present) - 1, -1))
+
+    def _shifted(self, shift: Shift) -> pd.Series:
+        if self._calendar is None:
+            self._calendar = self._make_calendar(self)
+        now = self.series(shift.inner, key="shifted ")
+        earlier = self._calendar.earlier(shift.steps)
+        if not shift.difference:
+            return take_or_missing(now, earlier)
+        values = columns.numbers(now, shift.inner.text)
+        check_finite(values, shift.inner.text)
+        return pd.Series(values - np.append(values, np.nan)[earlier])
+
+    def value(self, expression: Expression, rows: Ints | slice) -> Value:
+        """Evaluate a factor on `rows`, where none of its inputs is missing."""
+        text, count = expression.text, _count(rows, len(self.source))
+        if expression.code == "_0":
+            series = self.input(expression.inputs[0])
+            if columns.kind_of(series) == "number":
+                values = columns.to_floats(series)[rows]
+                return Value(values, (values,))
+            result: Any = series.iloc[rows].reset_index(drop=True)
+        else:
+            result = self._run(expression, rows, text)
+        if backend.codes_itself(result):
+            return Value(result)
+        if isinstance(result, Categories):
+            return _categorical(result, _column(result.values, text, count), text)
+        parts = [_column(part, text, count) for part in backend.columns_of(result)]
+        if len(parts) == 1 and columns.kind_of(parts[0]) != "number":
+            if expression.code != "_0":
+                self._check_text_inputs(expression, arithmetic_only=True)
+            try:
+                columns.check_not_disguised(parts[0], text)
+            except DataError:
+                # The value that made the column text may be in a row outside the sample.
+                self._check_text_inputs(expression, arithmetic_only=False)
+                raise
+            return _categorical(Categories(None), parts[0], text)
+        numbers = tuple(columns.numbers(part, text) for part in parts)
+        plain = len(parts) == 1 and not backend.is_prepared(result)
+        return Value(numbers[0] if plain else result, numbers)
+
+    def _run(self, expression: Expression, rows: Ints | slice, key: str) -> Any:
+        names = {**backend.FUNCTIONS, **self._captured.objects()}
+        for j, item in enumerate(expression.inputs):
+            series = self.input(item).iloc[rows].reset_index(drop=True)
+            names[f"_{j}"] = _plain(series, expression.exact).rename(_text(item))
+        state = {} if self._learnt is None else copy.deepcopy(self._learnt.get(key, {}))
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                warnings.simplefilter("ignore", SyntaxWarning)
+                result = backend.evaluate(expression.code, names, state)
+        except CRCError:
+            raise
+        except Exception as error:  # The term is the user's code.
+            self._check_text_inputs(expression, arithmetic_only=False)
+            raise FormulaError(
+                f"The term {expression.text!r} cannot be evaluated. {type(error).__name__}: {error}"
+            ) from error
+        if state:
+            self.states[key] = state
+        return result
+
+    def _check_text_inputs(self, expression: Expression, *, arithmetic_only: bool) -> None:
+        """Blame numbers stored as text, which ``+`` and ``*`` join instead of failing."""
+        if not arithmetic_only or any(symbol in expression.code for symbol in "+*"):
+            for item in expression.inputs:
+                # A date is a fair input to a term that uses its attributes, such as .dt.year.
+                any_kind = not arithmetic_only and "." not in expression.text
+                if any_kind or columns.kind_of(self.input(item)) == "label":
+                    columns.check_not_disguised(self.input(item), _text(item))
+
+
+def check_finite(values: Floats, name: str) -> None:
+    """Refuse infinite values."""
+    if count := int(np.isinf(values).sum()):
+        raise DataError(
+            f"{name!r} is infinite in {counted(count, 'row')}, as the log of zero or a "
+            "division by zero would be. Drop those rows, or use a transform that is finite there."
+        )
+
+
+def _text(item: str | Shift) -> str:
+    return item if isinstance(item, str) else item.text
+
+
+def _count(rows: Ints | slice, length: int) -> int:
+    return length if isinstance(rows, slice) else len(rows)
+
+
+def _plain(series: pd.Series, exact: bool) -> pd.Series:
+    """Copy a column without missing values into a dtype on which NumPy's functions work."""
+    if columns.kind_of(series) != "number":
+        return series.copy()
+    if exact:
+        inferred = pd.api.types.infer_dtype(series)
+        if inferred == "boolean":
+            return series.astype(bool)
+        if inferred == "integer":
+            narrow = series.dtype.kind in "iu" and series.dtype.itemsize < 8
+            return pd.Series(series.to_numpy(dtype=np.int64) if narrow else series.tolist())
+    return pd.Series(columns.to_floats(series), copy=True)
+
+
+def _column(value: Any, text: str, count: int) -> pd.Series:
+    """Check that a term gave one value for each row."""
+    if isinstance(value, pd.Series):
+        if not value.index.is_monotonic_increasing and value.index.dtype.kind == "i":
+            value = value.sort_index()
+        series = value.reset_index(drop=True)
+    else:
+        series = as_series(value, repr(text)) if np.ndim(value) == 1 else None
+    if series is None or len(series) != count or series.dtype.kind == "c":
+        raise FormulaError(
+            f"The term {text!r} must give one real number or label for each of the {count:,} rows."
+        )
+    return series
+
+
+def _categorical(request: Categories, series: pd.Series, text: str) -> Value:
+    labels = Labels.of(series, text)
+    present = labels.codes >= 0
+    used = labels.take(present)
+    levels = used.levels
+    if request.levels is not None:
+        if not pd.api.types.is_list_like(request.levels) or not pd.Index(request.levels).is_unique:
+            raise FormulaError(f"levels= in {text!r} must be a list of distinct levels.")
+        levels = pd.Index(request.levels)
+        if len(unlisted := used.levels[levels.get_indexer(used.levels) < 0]):
+            raise DataError(
+                f"{text!r} meets {listed(unlisted)}, which its levels= does not list. "
+                "Add them to the list, or drop those rows."
+            )
+    return Value(request).with_labels(Labels(text, labels.positions_in(levels), levels))

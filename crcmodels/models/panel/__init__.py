@@ -1,0 +1,1 @@
+"""What the estimators that average over unit slopes, PCIV and ICRC, share."""
