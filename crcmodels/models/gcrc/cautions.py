@@ -16,7 +16,7 @@ from crcmodels.inference.covariance import WEAK_F
 from crcmodels.models.gcrc import core
 from crcmodels.models.gcrc.averaging import label
 from crcmodels.models.gcrc.first_stage import GCRCFirstStage, strong_ranges
-from crcmodels.models.gcrc.setup import focus_of, names_of
+from crcmodels.models.gcrc.screening import focus_of, names_of
 from crcmodels.numerics.types import Floats
 
 # An interval is called weak when the instruments are weak over more than this share of it.
@@ -83,9 +83,7 @@ def weak_ranges(design: Design, first_stage: GCRCFirstStage, ranges: core.Ranges
     """Warn of the intervals over much of which the instruments are weak."""
     weak = []
     for low, high in ranges:
-        strong = sum(
-            b - a for a, b in strong_ranges(first_stage.quantile_f, WEAK_F, ((low, high),))
-        )
+        strong = np.diff(strong_ranges(first_stage.quantile_f, WEAK_F, ((low, high),))).sum()
         if (share := 1 - strong / (high - low)) > _WEAK_SHARE:
             weak.append(f"{share:.0%} of {label((low, high))}")
     if not weak:

@@ -6,14 +6,12 @@ squares among rows with R near r estimates β(r) = E[B | R = r].
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from crcmodels.inference.contract import Estimate
-from crcmodels.numerics.kernels import KERNELS, windows
+from crcmodels.numerics.kernels import KERNELS
 from crcmodels.numerics.local_fits import LocalFits, Smoother
 from crcmodels.numerics.ranks import CellRanks, QuantileRanks
 from crcmodels.numerics.types import Bools, Floats, Ints
@@ -89,28 +87,6 @@ class Fit:
         self.ranks = estimated if problem.given is None else problem.given[:, rows]
         self.smoother = Smoother(self.ranks, self.regressors, self.outcome, self.weights)
 
-    def joined(self, averages: Sequence[Average], scores: bool) -> Estimate:
-        """Return these averages of the fit in turn, term by term within each average."""
-        params = np.concatenate([average.params.ravel() for average in averages])
-        if not scores:
-            return Estimate(params)
-        direct, by_rank = (
-            np.concatenate(part) for part in zip(*(a.scores() for a in averages), strict=True)
-        )
-        influence = np.zeros((len(params), len(self.problem.outcome)))
-        influence[:, self.rows] = direct + (
-            self.rankers[0].pull_back(by_rank) if self.rankers else 0
-        )
-        return Estimate(params, influence)
-
-
-def estimate(
-    problem: Problem, queries: Sequence[Query], multiplicity: Floats | None, scores: bool
-) -> Estimate:
-    """Estimate the ranks, and answer the queries."""
-    fit = Fit(problem, multiplicity)
-    return fit.joined([Average(fit, query) for query in queries], scores)
-
 
 class Average:
     """One query's local fits, and their averages: equation (6).
@@ -126,82 +102,36 @@ class Average:
     """
 
     def __init__(self, fit: Fit, query: Query) -> None:
-        self._fit, self._query = fit, query
+        self.fit, self.query = fit, query
         if query.points is not None and query.weights is not None:
             self.points, weights = query.points, query.weights
         else:
-            self._own = fit.weights * (
+            self.own = fit.weights * (
                 1 if query.row_weights is None else query.row_weights[fit.rows]
             )
-            inside = self._own * within(fit.ranks, query.ranges)
+            inside = self.own * within(fit.ranks, query.ranges)
             mass = np.bincount(fit.smoother.codes, inside).astype(float)
-            self._places = np.flatnonzero(mass)
-            if not len(self._places):
+            self.places = np.flatnonzero(mass)
+            if not len(self.places):
                 raise np.linalg.LinAlgError("No row has its rank in the range.")
-            self.points, weights = fit.smoother.distinct[:, self._places], mass[None, self._places]
-        self._local: LocalFits = fit.smoother.fit(fit.kernel, self.points, query.bandwidth)
-        self._loadings = self._local_loadings()
-        self._values = (self._loadings @ self._local.params[..., None])[..., 0]
-        estimable = self._local.estimable(self._loadings) & np.isfinite(self._values)
-        self.values = np.where(estimable, self._values, np.nan)
-        self._estimable, self._weights, self._totals = estimable, weights, weights @ estimable
-        self.coverage = self._totals / weights.sum(axis=1)[:, None]
-        self.params = weights @ np.nan_to_num(self.values) / self._totals
+            self.points, weights = fit.smoother.distinct[:, self.places], mass[None, self.places]
+        self.local: LocalFits = fit.smoother.fit(fit.kernel, self.points, query.bandwidth)
+        self.loadings = self._local_loadings()
+        values = (self.loadings @ self.local.params[..., None])[..., 0]
+        estimable = self.local.estimable(self.loadings) & np.isfinite(values)
+        self.values = np.where(estimable, values, np.nan)
+        self.estimable, self.weights, self.totals = estimable, weights, weights @ estimable
+        self.coverage = self.totals / weights.sum(axis=1)[:, None]
+        self.params = weights @ np.nan_to_num(self.values) / self.totals
 
     def _local_loadings(self) -> Floats:
         """Return what is reported at each point as combinations of the fit, (points, terms, k)."""
-        fit, query, to_params = self._fit, self._query, self._fit.problem.to_params
+        fit, query, to_params = self.fit, self.query, self.fit.problem.to_params
         if query.gradient is None:
             rows = to_params if query.terms is None else to_params[query.terms]
             return np.broadcast_to(rows, (self.points.shape[1], *rows.shape))
-        self._gradient = to_params.T @ query.gradient[:, fit.rows]
-        values = np.vstack([np.ones(len(fit.outcome)), self._gradient])
+        self.gradient = to_params.T @ query.gradient[:, fit.rows]
+        values = np.vstack([np.ones(len(fit.outcome)), self.gradient])
         sums = fit.smoother.sums(values, fit.kernel, self.points, query.bandwidth)
-        self._mass = sums[:, :1]
-        return (sums[:, 1:] / self._mass)[:, None]
-
-    def scores(self) -> tuple[Floats, Floats]:
-        """Return the scores with the ranks held fixed, and the gradient g in the rows' ranks."""
-        fit, h, order = self._fit, self._query.bandwidth, self._fit.smoother.order
-        shares = np.nan_to_num(self._weights[:, None] * self._estimable.T / self._totals[..., None])
-        directions = np.nan_to_num(self._loadings) @ self._local.inverse
-        totals = np.zeros((2, *self.params.shape, len(order)))
-        slopes = np.zeros_like(self._values)
-        for at, near in windows(fit.ranks[0, order], self.points[0], fit.kernel.reach * h):
-            rows = order[near]
-            regressors, u = (
-                fit.regressors[:, rows],
-                (fit.ranks[:, None, rows] - self.points[:, at, None]) / h,
-            )
-            kernels = np.array([fit.kernel(u).prod(axis=0), fit.kernel.derivative(u[0]) / h])
-            kernels *= fit.weights[rows]
-            errors = kernels * (fit.outcome[rows] - self._local.params[at] @ regressors)
-            slopes[at] = -(directions[at] @ (errors[1] @ regressors.T)[..., None])[..., 0]
-            for average, term in np.argwhere(shares[..., at].any(axis=-1)):
-                weighted = directions[at, term].T * shares[average, term, at]
-                totals[:, average, term, rows] += (weighted @ errors * regressors).sum(axis=1)
-            if self._query.gradient is not None:
-                gaps = self._local.params[at] @ self._gradient[:, rows] - self._values[at]
-                gaps = kernels * np.nan_to_num(gaps / self._mass[at])
-                slopes[at, 0] -= gaps[1].sum(axis=1)
-                totals[:, :, 0, rows] += shares[:, 0, at] @ gaps
-        if self._query.points is None:
-            totals[:, 0] += self._sampling_terms(slopes)
-        return totals[0].reshape(-1, len(order)), totals[1].reshape(-1, len(order))
-
-    def _sampling_terms(self, slopes: Floats) -> Floats:
-        """Return what a row adds by being itself a point of the average, at its own rank."""
-        fit, h = self._fit, self._query.bandwidth
-        by_place = np.zeros((2, fit.smoother.distinct.shape[1], slopes.shape[1]))
-        by_place[:, self._places] = np.nan_to_num(
-            [self.values - self.params, slopes * self._estimable]
-        )
-        terms = by_place[:, fit.smoother.codes].transpose(0, 2, 1) * self._own
-        # A row's rank can cross an end of the range. Those inside stand for both sides of it.
-        for low, high in self._query.ranges:
-            for edge, sign in ((low, 1), (high, -1)):
-                beyond = np.array([[edge - sign * 1e-9]])
-                if 0 < edge < 1 and not within(beyond, self._query.ranges)[0]:
-                    depth = sign * (fit.ranks[0] - edge)
-                    terms[1] += sign * terms[0] * ((depth >= 0) & (depth < h)) / h
-        return terms / self._totals.T
+        self.mass = sums[:, :1]
+        return (sums[:, 1:] / self.mass)[:, None]

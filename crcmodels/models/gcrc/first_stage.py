@@ -12,7 +12,7 @@ from crcmodels.design.blocks import Design
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.hypotheses import wald
 from crcmodels.models.gcrc.core import Fit, Ranges
-from crcmodels.models.gcrc.setup import predictors_of
+from crcmodels.models.gcrc.screening import predictors_of
 from crcmodels.numerics.orthogonal import orthogonalize
 from crcmodels.numerics.ranks import QuantileRanks
 from crcmodels.numerics.types import Floats, Ints

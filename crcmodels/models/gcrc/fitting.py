@@ -15,11 +15,11 @@ from crcmodels.inference.covariance import few_clusters, infer
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_fitting import conclude
 from crcmodels.models.base_model import Origin
-from crcmodels.models.gcrc import cautions, core
+from crcmodels.models.gcrc import cautions, core, scores
 from crcmodels.models.gcrc.averaging import Averaging
 from crcmodels.models.gcrc.bandwidth import rule_of_thumb, undersmoothed
 from crcmodels.models.gcrc.first_stage import GCRCFirstStage, first_stage_of
-from crcmodels.models.gcrc.setup import names_of, problem_of, regressors_of
+from crcmodels.models.gcrc.screening import names_of, problem_of, regressors_of
 from crcmodels.numerics.types import Floats
 
 
@@ -85,22 +85,16 @@ def fit_fields(
     if plan.resamples and len(fit.ranks) == 1:
         queries.append(settings.averaging.curve(width))
         averages.append(core.Average(fit, queries[-1]))
-    estimate = fit.joined(averages, plan.uses_scores)
-    covariance = partial(
-        infer, partial(core.estimate, problem, queries), plan, estimate, len(names)
-    )
+    estimate = scores.joined(fit, averages, plan.uses_scores)
+    estimator = partial(scores.estimate, problem, queries)
+    covariance = partial(infer, estimator, plan, estimate, len(names))
 
-    params = estimate.params[: len(names)]
-    fitted = (
-        params[design.intercept :] @ regressors_of(design).values + params[: design.intercept].sum()
-    )
+    intercept, slopes = np.split(estimate.params[: len(names)], [int(design.intercept)])
     rule = bandwidth if isinstance(bandwidth, str) else "given"
-    residuals = design.outcome.values[0] - fitted
-    return conclude(origin, names, design, plan, residuals, notes, covariance) | {
-        "_details": Details(
-            settings, width, rule, fit.ranks, average.points, average.values, first_stage
-        ),
-    }
+    residuals = design.outcome.values[0] - (slopes @ regressors_of(design).values + intercept.sum())
+    details = Details(settings, width, rule, fit.ranks, average.points, average.values, first_stage)
+    fields = conclude(origin, names, design, plan, residuals, notes, covariance)
+    return fields | {"_details": details}
 
 
 def _bandwidth(design: Design, fit: core.Fit, rule: str) -> float:

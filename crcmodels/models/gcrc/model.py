@@ -20,7 +20,7 @@ from crcmodels.models.base_model import Model, plan_over_rows
 from crcmodels.models.gcrc.averaging import Averaging, checked_ranges
 from crcmodels.models.gcrc.fitting import Settings, fit_fields
 from crcmodels.models.gcrc.results import GCRCResults
-from crcmodels.models.gcrc.setup import choose_ranks, require_scores, screen
+from crcmodels.models.gcrc.screening import choose_ranks, require_scores, screen
 from crcmodels.numerics.kernels import KERNELS
 
 _RANK_METHODS = ("auto", "cells", "quantile")

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,18 +22,16 @@ from crcmodels.exceptions import (
     WeakInstrumentWarning,
 )
 from crcmodels.inference.contract import Estimator
-from crcmodels.inference.covariance import WEAK_F
 from crcmodels.models.base_results import Results
-from crcmodels.models.gcrc import core
-from crcmodels.models.gcrc.averaging import label
+from crcmodels.models.gcrc import core, plots, scores
+from crcmodels.models.gcrc.averaging import label, nearness
 from crcmodels.models.gcrc.cautions import LEAST_COVERAGE
 from crcmodels.models.gcrc.first_stage import GCRCFirstStage, strong_ranges
 from crcmodels.models.gcrc.fitting import Details, fit_fields
-from crcmodels.models.gcrc.setup import focus_of, require_scores
-from crcmodels.models.gcrc.treated import nearness
+from crcmodels.models.gcrc.screening import focus_of, require_scores
 from crcmodels.numerics.types import Floats
-from crcmodels.report import plots
 from crcmodels.report.column import Column
+from crcmodels.report.plots import sensitivity
 from crcmodels.report.summary import Summary, coefficient_grid, names_in_brief
 
 if TYPE_CHECKING:
@@ -114,9 +111,8 @@ class GCRCResults(Results):
         details, settings = self._details, self._details.settings
         if len(self._design.endog) > 1 or settings.ranks == "given":
             raise OptionError("late() needs one basic endogenous variable, with estimated ranks.")
-        ranges = strong_ranges(
-            self.first_stage.quantile_f, number("min_f", min_f, 0), settings.averaging.ranges
-        )
+        min_f = number("min_f", min_f, 0)
+        ranges = strong_ranges(self.first_stage.quantile_f, min_f, settings.averaging.ranges)
         ranges = tuple(part for part in ranges if self._averages_over(part))
         if not ranges:
             raise IdentificationError(
@@ -206,27 +202,20 @@ class GCRCResults(Results):
         term, table = self._chosen(term), self.local_effects(term)
         given = self._details.settings.ranks == "given"
         xlabel = self._rank_names[0] if given else f"Conditional rank of {self._rank_names[0]}"
-        ranges = sorted(self._details.settings.averaging.ranges)
-        gaps = [(a[1] + b[0]) / 2 for a, b in pairwise(ranges) if a[1] < b[0]]
-        ax = plots.band(
-            ax, table.reindex(table.index.union(gaps)), xlabel, f"Coefficient of {term}"
-        )
-        return plots.guide(ax, self.params[term], "Average")
+        ranges = self._details.settings.averaging.ranges
+        return plots.curve(ax, table, ranges, xlabel, term, self.params[term])
 
     @public
     def plot_first_stage(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
         """Draw the instruments' F by quantile, on a scale that is logarithmic above 10."""
         by_quantile = self.first_stage.quantile_f
-        term = self._term(term, list(by_quantile))
-        table = pd.DataFrame({"estimate": by_quantile[term], "lower": np.nan})
-        ax = plots.band(ax, table, f"Quantile of {term}", "F of the instruments")
-        return plots.f_axis(ax, WEAK_F)
+        return plots.strength(ax, by_quantile[self._term(term, list(by_quantile))])
 
     @public
     def plot_sensitivity(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
         """Draw `sensitivity` for one term, by default the endogenous variable."""
         term = self._chosen(term)
-        return plots.sensitivity(ax, self.sensitivity(), term, self.bandwidth)
+        return sensitivity(ax, self.sensitivity(), term, self.bandwidth)
 
     @property
     def _rank_names(self) -> tuple[str, ...]:
@@ -251,12 +240,12 @@ class GCRCResults(Results):
     def _answer(
         self, queries: Sequence[core.Query], index: pd.Index, notes: Sequence[Note] = ()
     ) -> pd.DataFrame:
-        return self._tabulate(partial(core.estimate, self._problem, queries), index, notes)
+        return self._tabulate(partial(scores.estimate, self._problem, queries), index, notes)
 
     def _estimator(self) -> Estimator:
         settings = self._details.settings
         require_scores(self._design, settings.kernel)
-        return partial(core.estimate, self._problem, [settings.averaging.query(self.bandwidth)])
+        return partial(scores.estimate, self._problem, [settings.averaging.query(self.bandwidth)])
 
     def _predict(self, data: NewData) -> Floats:
         intercept, slopes = np.split(self.params.to_numpy(), [int(self._design.intercept)])
