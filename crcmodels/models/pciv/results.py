@@ -22,7 +22,7 @@ from crcmodels.models.panel import plots as unit_plots
 from crcmodels.models.panel.fixed_effects import FixedEffects, HausmanTest, hausman
 from crcmodels.models.panel.results import PanelResults
 from crcmodels.models.panel.roster import Roster, units_of
-from crcmodels.models.pciv import core, plots
+from crcmodels.models.pciv import core, plots, scores
 from crcmodels.models.pciv.first_stage import PCIVFirstStage
 from crcmodels.models.pciv.fitting import Coefficients, fit_fields
 from crcmodels.models.pciv.screening import own_names, panel_of
@@ -162,7 +162,7 @@ class PCIVResults(PanelResults):
         block, notes = unit_traits(bound, self._design, traits, data, callers_namespace())
         weights = self._coefficients.shares * ~np.isnan(block.values).any(axis=0)
         panel, own = replace(self._panel, weights=weights), np.array([*map(names.index, terms)])
-        estimator = partial(core.mechanisms, panel, own, np.nan_to_num(block.values))
+        estimator = partial(scores.mechanisms, panel, own, np.nan_to_num(block.values))
         index = pd.MultiIndex.from_product([terms, block.names], names=["term", "trait"])
         try:
             return self._tabulate(estimator, index if len(terms) > 1 else index.droplevel(), notes)
@@ -178,7 +178,7 @@ class PCIVResults(PanelResults):
 
         The covariance of the difference is always analytic, with the clusters of the fit.
         """
-        pciv = self._fit.average(self._slopes, True)
+        pciv = scores.average(self._fit, self._slopes, True)
         return hausman(self._slope_names, pciv, self._fixed_effects.estimate(), self._plan)
 
     @public
@@ -301,7 +301,7 @@ class PCIVResults(PanelResults):
 
     def _estimator(self) -> Estimator:
         return partial(
-            core.estimate, self._panel, self._coefficients.own, self._coefficients.common
+            scores.estimate, self._panel, self._coefficients.own, self._coefficients.common
         )
 
     def _predict(self, data: NewData) -> Floats:

@@ -14,7 +14,7 @@ from crcmodels.exceptions import (
     OptionError,
     WeakInstrumentWarning,
 )
-from crcmodels.models.pciv.bias import small_sample_bias
+from crcmodels.models.pciv.cautions import small_sample_bias
 from tests.literal.pciv import pciv
 from tests.support import assert_same, finite_differences, panel
 
