@@ -70,10 +70,18 @@ class Effects:
 
     def solve(self, values: Floats) -> Floats:
         """Return levels a with D'MD a = D'`values`, one row for each row of `values`."""
-        right = self.gather(values) * self._scale
+        return self.solve_normal(self.gather(values), None if self.direct else norms(values))
+
+    def solve_normal(self, right: Floats, lengths: Floats | None = None) -> Floats:
+        """Return levels a with D'MD a = `right`, one row for each row of `right`.
+
+        Iteration stops at a tolerance relative to `lengths`, by default those of `right`.
+        """
+        right = right * self._scale
         levels = np.zeros_like(right)
         if not self.direct:
-            for row, target, length in zip(levels, right, norms(values), strict=True):
+            lengths = norms(right) if lengths is None else lengths
+            for row, target, length in zip(levels, right, lengths, strict=True):
                 row[:] = self._iterate(target, _ITERATIVE_TOLERANCE * length)
         elif len(self._pivots):
             picked = right[:, self._pivots].T

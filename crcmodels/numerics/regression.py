@@ -92,17 +92,17 @@ class UnitRegression:
         self.basis = basis
         self.absorber = Absorber(basis, effects)
         self._common, self._floor = self.absorber.absorb(common)
-        self._dense = orthogonalize(self._common.residuals, self._floor)
-        self.kept = self._dense.kept
+        self.dense = orthogonalize(self._common.residuals, self._floor)
+        self.kept = self.dense.kept
 
     def solve(self, outcomes: Floats, *, overwrite: bool = False) -> Solution:
         """Regress each row of `outcomes`."""
         part, _ = self.absorber.absorb(outcomes, overwrite=overwrite)
-        projected = self._dense.coordinates(part.residuals)
-        common = self._dense.coefficients(projected)
+        projected = self.dense.coordinates(part.residuals)
+        common = self.dense.coefficients(projected)
         coordinates, levels, residuals = part.coordinates, part.levels, part.residuals
         if self.kept.any():
-            residuals -= projected @ self._dense.basis
+            residuals -= projected @ self.dense.basis
             coordinates = coordinates - np.tensordot(common, self._common.coordinates, 1)
             levels = levels - common @ self._common.levels
         return Solution(
@@ -122,9 +122,9 @@ class UnitRegression:
         if self.kept.any():
             own = self.basis.coefficients(self._common.coordinates)
             unmet = common_loadings - np.tensordot(unit_loadings, own, ((1, 2), (1, 2)))
-            projected = unmet[:, self.kept] @ self._dense.inverse
-            weights += projected @ self._dense.basis
-            common = self._dense.coefficients(projected)
+            projected = unmet[:, self.kept] @ self.dense.inverse
+            weights += projected @ self.dense.basis
+            common = self.dense.coefficients(projected)
             coordinates -= np.tensordot(common, self._common.coordinates, 1)
         return weights, self.basis.coefficients(coordinates)
 
@@ -144,7 +144,7 @@ class UnitRegression:
             own |= np.abs(probe.unit_params[0]) * reach > _ARBITRARY
         if common.any():
             left_out = self._common.residuals[common]
-            params = self._dense.coefficients(self._dense.coordinates(left_out))
+            params = self.dense.coefficients(self.dense.coordinates(left_out))
             coordinates = self._common.coordinates
             traded = basis.coefficients(coordinates[common] - np.tensordot(params, coordinates, 1))
             # The floor is 1e-7 of a variable's variation, so this is _ARBITRARY times its size.
