@@ -1,13 +1,17 @@
 """Exact linear quantile regressions at many quantiles.
 
 This module reduces a regression to a well-conditioned one without ties and plans the work;
-:mod:`crcmodels.numerics.simplex` does the pivoting.
+:mod:`crcmodels.numerics.simplex` does the pivoting, and on a grid with about as many quantiles as
+rows :mod:`crcmodels.numerics.simplex_path` does most of it.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from crcmodels.numerics.simplex import Rows, Vertices, optimize
-from crcmodels.numerics.types import Floats, Ints
+from crcmodels.numerics.simplex_path import follow, is_optimal
+from crcmodels.numerics.types import Bools, Floats, Ints
 
 # A column is redundant if earlier ones reproduce it to this share of the terms involved.
 _RANK_TOLERANCE = 1e-12
@@ -23,6 +27,11 @@ _BLOCK_CELLS = 100_000
 # Lanes on a fine grid: enough to spread the cost of a NumPy call, though each needs a cold start.
 _WALKERS = 128
 _MAX_DESCENT_STEPS = 25
+# A plane through an outcome this many times the typical size rounds away the other residuals'
+# last digits, so the next quantile does not start from it.
+_HUGE = 1e6
+# Cold starts on the path, each of which sends one lane down and one up.
+_PATH_STARTS = 12
 
 
 def quantile_process(
@@ -134,6 +143,47 @@ def _independent_columns(design: Floats) -> Ints:
     return kept
 
 
+@dataclass(frozen=True)
+class _Problem:
+    """A regression of full rank, and the copy of it on which the simplex method pivots.
+
+    Attributes
+    ----------
+    design, outcome : ndarray
+        The data, from which the coefficients are read.
+    rotation, rows
+        The design times `rotation` has weighted second moments of about the identity.
+    size, jittered
+        The outcome's typical size, and the outcome in that unit with its last digits perturbed.
+    """
+
+    design: Floats
+    outcome: Floats
+    rotation: Floats
+    rows: Rows
+    size: float
+    jittered: Floats
+
+    @classmethod
+    def build(cls, design: Floats, outcome: Floats, weights: Floats) -> "_Problem":
+        roots = np.sqrt(np.maximum(weights, 1e-4) / len(weights))
+        rotation = np.linalg.inv(_triangle(design * roots[:, None]))
+        sizes = np.abs(outcome[outcome != 0])
+        size = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
+        noise = np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(outcome))
+        jittered = outcome / size + noise * (1 + np.abs(outcome / size))
+        return cls(
+            design, outcome, rotation, Rows.build(design @ rotation, weights), size, jittered
+        )
+
+    def planes(self, basis: Ints, edges: Floats) -> Floats:
+        """Do as `_interpolate` does, with the edges in place of two factorizations."""
+        outcomes = self.outcome[basis]
+        rough = (outcomes[:, None] @ edges)[:, 0] @ self.rotation.T
+        residuals = outcomes - (self.design.take(basis, axis=0) @ rough[:, :, None])[:, :, 0]
+        return rough + (residuals[:, None] @ edges)[:, 0] @ self.rotation.T
+
+
 def _solve_full_rank(design: Floats, outcome: Floats, taus: Floats, weights: Floats) -> Floats:
     """Find the optimal bases, and read the coefficients off the unperturbed data.
 
@@ -148,10 +198,16 @@ def _solve_full_rank(design: Floats, outcome: Floats, taus: Floats, weights: Flo
 
     coefficients: Floats = np.zeros((len(taus), design.shape[1]))
     if outcome.any():
-        rows = Rows.build(_orthogonalize(centred, weights), weights)
-        targets = _tilted_targets(rows, taus, _signature(design))
-        bases = _optimal_bases(rows, _jitter(outcome), taus, targets)
-        coefficients = _interpolate(centred[bases], outcome[bases])
+        problem = _Problem.build(centred, outcome, weights)
+        targets = _tilted_targets(problem.rows, taus, _signature(design))
+        unsolved = np.ones(len(taus), dtype=bool)
+        if _path_pays(len(design), design.shape[1], len(taus)):
+            coefficients, unsolved = _along_the_path(problem, taus, targets)
+        if unsolved.any():
+            bases = _optimal_bases(
+                problem.rows, problem.jittered, taus[unsolved], targets[unsolved]
+            )
+            coefficients[unsolved] = _interpolate(centred[bases], outcome[bases])
     coefficients[:, constant] += (level - coefficients @ centre)[:, None] / design[0, constant]
     return coefficients
 
@@ -168,20 +224,6 @@ def _triangle(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _orthogonalize(design: Floats, weights: Floats) -> Floats:
-    """Span the same space with columns whose weighted second moments are about the identity."""
-    roots = np.sqrt(np.maximum(weights, 1e-4) / len(weights))
-    return design @ np.linalg.inv(_triangle(design * roots[:, None]))
-
-
-def _jitter(outcome: Floats) -> Floats:
-    """Scale the outcome to a typical size of one, and perturb its last digits."""
-    sizes = np.abs(outcome[outcome != 0])
-    scaled = outcome / np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
-    noise = np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(outcome))
-    return scaled + noise * (1 + np.abs(scaled))
-
-
 def _tilted_targets(rows: Rows, taus: Floats, signature: Floats) -> Floats:
     """Compute Σ_i w_i τ_i x_i, with τ_i below τ by a tiny amount that is irregular in x_i.
 
@@ -194,19 +236,52 @@ def _tilted_targets(rows: Rows, taus: Floats, signature: Floats) -> Floats:
     return np.outer(taus, total) - np.outer(tilts, irregular)
 
 
+def _band_width(rows: Rows) -> int:
+    """Leave room for a basis to turn over a few times, and for the error of the starting plane."""
+    return int(4 * rows.design.shape[1] + 0.6 * np.sqrt(rows.count))
+
+
+def _path_pays(count: int, columns: int, quantiles: int) -> bool:
+    """Say whether the whole path costs less than its points, by a rule fitted to timings.
+
+    The path takes a few pivots for each row. A separate quantile costs about as much as a row of
+    the path does, and more where the k × k edges outweigh the rows.
+    """
+    return count + 100 <= quantiles * (1 + 5 * columns**2 / count)
+
+
+def _along_the_path(problem: _Problem, taus: Floats, targets: Floats) -> tuple[Floats, Bools]:
+    """Return the coefficients, and flag the quantiles at which rounding error has spoilt them."""
+    rows, width = problem.rows, _band_width(problem.rows)
+    lanes = min(_PATH_STARTS, len(taus))
+    starts = (2 * np.arange(lanes) + 1) * len(taus) // (2 * lanes)
+    # With so few lanes a pivot costs mostly calls, so closer guesses and a wider band are cheap.
+    guesses = _approximate(rows, problem.jittered, taus[starts], targets[starts], width // 5)
+    vertices = Vertices.artificial(rows, problem.jittered, guesses)
+    optimize(rows, vertices, targets[starts], 2 * width)
+
+    outcome = problem.outcome / problem.size
+    coefficients, unsolved = np.zeros_like(targets), np.ones(len(taus), dtype=bool)
+    with np.errstate(all="ignore"):  # A lane that breaks down only fails the test.
+        for proposals in follow(rows, vertices, starts, taus, targets):
+            planes = problem.planes(proposals.basis, proposals.edges)
+            fitted = (planes / problem.size) @ problem.design.T
+            solved, vertex = proposals.runs(is_optimal(rows, proposals, targets, outcome, fitted))
+            coefficients[solved], unsolved[solved] = planes[vertex], False
+    return coefficients, unsolved
+
+
 def _optimal_bases(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -> Ints:
     """Find the rows that each quantile's plane passes through.
 
     On a coarse grid each quantile has its own lane. On a fine one, where neighbouring solutions
     are a few pivots apart, each lane walks up a run of quantiles from one vertex to the next.
     """
-    count, columns = rows.count, rows.design.shape[1]
+    count, columns, width = rows.count, rows.design.shape[1], _band_width(rows)
     lanes = max(_MIN_LANES, _BATCH_CELLS // count)
     run = 1
     if count < columns * len(taus):
         run = -(-len(taus) // min(lanes, _WALKERS))
-    # Room for a basis to turn over a few times, and for the error of the starting plane.
-    width = int(4 * columns + 0.6 * np.sqrt(count))
 
     guesses = _approximate(rows, outcome, taus[::run], targets[::run], width)
     bases = np.empty((len(taus), columns), dtype=np.intp)
@@ -218,6 +293,9 @@ def _optimal_bases(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -
             vertices = vertices[: len(batch)]
             optimize(rows, vertices, targets[batch], width)
             bases[batch] = vertices.basis
+            blurred = np.flatnonzero((np.abs(outcome[vertices.basis]) > _HUGE).any(axis=1))
+            if len(blurred):
+                vertices[blurred] = Vertices.artificial(rows, outcome, guesses[first + blurred])
     return bases
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from crcmodels.numerics.types import Floats, Ints
 
 # Rounding error of a slope, for each row of data and unit length of the edge.
-_SLOPE_TOLERANCE = 1e-14
+SLOPE_TOLERANCE = 1e-14
 # Stands in for a zero residual in the ratio test, where zero counts as above the plane.
 _TINY = 1e-100
 # Far above _TINY and far below any real step, so that every pivot leaves its row off the plane.
@@ -161,7 +161,7 @@ def _price(rows: Rows, basis: Ints, edges: Floats, pull: Floats) -> tuple[Floats
     duals -= middle
     descent = np.abs(duals) - middle
     steepness = descent / np.sqrt(np.einsum("lij,lij->li", edges, edges))
-    steepness += np.where(basis < rows.count, -_SLOPE_TOLERANCE * rows.count, _TINY)
+    steepness += np.where(basis < rows.count, -SLOPE_TOLERANCE * rows.count, _TINY)
     return steepness, descent, np.copysign(1.0, duals)
 
 
@@ -235,7 +235,7 @@ def _pivot_in_band(rows: Rows, vertices: Vertices, pull: Floats, width: int) -> 
         residuals -= step[:, None] * rates
         residuals[lane, slots[lane, leaving]] = -sign * step
         residuals[lane, entering] = 0.0
-        _exchange(edges, leaving, design[lane, entering])
+        exchange(edges, leaving, design[lane, entering])
         slots[lane, leaving] = entering
         basis[lane, leaving] = result[origin, leaving] = band[origin, entering]
 
@@ -293,7 +293,7 @@ def _line_search(
     return entering, np.where(key < 0, -1.0 / np.minimum(key, -_TINY) + _SHORTEST_STEP, 0.0)
 
 
-def _exchange(edges: Floats, leaving: Ints, row: Floats) -> None:
+def exchange(edges: Floats, leaving: Ints, row: Floats) -> None:
     """Update the edges in place, by rank one, for a row that replaces a basic row."""
     lane = np.arange(len(edges))
     rates = (edges @ row[:, :, None])[:, :, 0]

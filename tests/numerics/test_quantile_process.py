@@ -1,14 +1,18 @@
 """The quantile process against HiGHS, closed forms and its own invariances."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
 
-from crcmodels.numerics import simplex
+from crcmodels.numerics import quantile_process as planning
+from crcmodels.numerics import simplex, simplex_path
 from crcmodels.numerics.quantile_process import quantile_process
 
 TAUS = np.arange(1, 20) / 20
+FINE = np.arange(1, 400) / 400
 KINDS = ["continuous", "no intercept", "integer outcome", "dummies", "censored", "heavy tails"]
 
 
@@ -38,6 +42,23 @@ def draw_weights(kind, rows):
     return counts if kind == "bootstrap" else counts * rng.lognormal(sigma=2, size=rows)
 
 
+@pytest.fixture(params=["path", "points"])
+def either_method(request, monkeypatch):
+    monkeypatch.setattr(planning, "_path_pays", lambda *size: request.param == "path")
+
+
+def by_points(*problem):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(planning, "_path_pays", lambda *size: False)
+        return quantile_process(*problem)
+
+
+def by_path_alone(*problem):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(planning, "_optimal_bases", lambda *_: pytest.fail("The path left gaps."))
+        return quantile_process(*problem)
+
+
 def fitted(design, outcome, weights=None):
     return quantile_process(design, outcome, TAUS, weights) @ design.T
 
@@ -58,11 +79,13 @@ def assert_optimal(design, outcome, taus, weights=None, every=1):
 
 @pytest.mark.parametrize("weighting", ["equal", "bootstrap", "real"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("either_method")
 def test_objective_matches_highs(kind, weighting):
     assert_optimal(*draw(kind), TAUS, draw_weights(weighting, 200), every=3)
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("either_method")
 def test_fine_grid(kind):
     assert_optimal(*draw(kind, columns=8), np.arange(1, 700) / 700, every=53)
 
@@ -72,22 +95,26 @@ def test_many_rows(kind):
     assert_optimal(*draw(kind, rows=12_000, columns=4), np.arange(1, 100) / 100, every=90)
 
 
+@pytest.mark.usefixtures("either_method")
 def test_extreme_quantiles():
     assert_optimal(*draw("continuous"), np.array([1e-5, 1e-3, 1 - 1e-3, 1 - 1e-5]))
 
 
 @pytest.mark.parametrize("rows", [1, 2, 4, 5, 6])
+@pytest.mark.usefixtures("either_method")
 def test_few_rows(rows):
     assert_optimal(*draw("continuous", rows=rows), TAUS, every=6)
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.usefixtures("either_method")
 def test_most_rows_on_one_plane(seed):
     design, _ = draw("heavy tails", rows=40, columns=3, seed=seed)
     outcome = design @ [1, -1, 1] + (np.arange(40) % 10 == 0)
     assert_optimal(design, outcome, np.arange(1, 100) / 100, draw_weights("real", 40), every=45)
 
 
+@pytest.mark.usefixtures("either_method")
 def test_cell_dummies_give_the_lower_sample_quantiles():
     rng = np.random.default_rng(0)
     cells, outcome = np.arange(120) % 3, rng.normal(size=120)
@@ -96,6 +123,7 @@ def test_cell_dummies_give_the_lower_sample_quantiles():
 
 
 @pytest.mark.parametrize("line", [[0, 0, 0], [7, 0, 0], [1, 2, -3]])
+@pytest.mark.usefixtures("either_method")
 def test_perfect_fit(line):
     design, _ = draw("continuous", columns=3)
     assert_allclose(quantile_process(design, design @ line, TAUS), [line] * len(TAUS), atol=1e-12)
@@ -128,6 +156,7 @@ def test_design_of_zeros():
 
 @pytest.mark.parametrize("factor", [1e9, 1e-9])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("either_method")
 def test_units_do_not_matter(kind, factor):
     design, outcome = draw(kind)
     expected = fitted(design, outcome)
@@ -137,6 +166,7 @@ def test_units_do_not_matter(kind, factor):
 
 @pytest.mark.parametrize("intercept", [0, 4])
 @pytest.mark.parametrize("kind", ["continuous", "integer outcome", "dummies"])
+@pytest.mark.usefixtures("either_method")
 def test_origins_do_not_matter(kind, intercept):
     design, outcome = draw(kind)
     design = np.roll(design, intercept, axis=1)
@@ -146,6 +176,7 @@ def test_origins_do_not_matter(kind, intercept):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.usefixtures("either_method")
 def test_ties_are_broken_by_the_data_alone(seed):
     design, outcome = draw("dummies", rows=40, seed=seed)
     outcome += np.arange(40) / 64 * (seed % 2)
@@ -155,11 +186,12 @@ def test_ties_are_broken_by_the_data_alone(seed):
     for other in (
         quantile_process(design[repeated], outcome[repeated], TAUS),
         quantile_process(design[::-1], outcome[::-1], TAUS, 0.37 * weights[::-1]),
-        quantile_process(design, outcome, np.arange(1, 400) / 400, weights)[19::20],
+        quantile_process(design, outcome, FINE, weights)[19::20],
     ):
         assert_allclose(other, expected, atol=1e-12)
 
 
+@pytest.mark.usefixtures("either_method")
 def test_the_size_of_an_outlier_does_not_matter():
     design, outcome = draw("continuous")
     first = np.arange(200) == 0
@@ -167,6 +199,67 @@ def test_the_size_of_an_outlier_does_not_matter():
     assert_allclose(fitted(design, outcome + 1e15 * first), expected, atol=1e-12)
 
 
+@pytest.mark.usefixtures("either_method")
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_plane_through_a_huge_outlier_does_not_spoil_the_next(sign):
+    design, outcome = draw("continuous")
+    first, taus = sign * (np.arange(200) == 0), np.arange(1, 2000) / 2000
+    expected = quantile_process(design, outcome + 1000 * first, taus)
+    clear = np.abs(expected @ design[0]) < 100
+    assert 0 < (~clear).sum() < 50
+    found = quantile_process(design, outcome + 1e15 * first, taus)
+    assert_allclose(found[clear], expected[clear], atol=1e-12)
+
+
+@pytest.mark.parametrize("weighting", ["equal", "bootstrap", "real"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_path_alone_solves_a_fine_grid(kind, weighting):
+    problem = (*draw(kind, columns=8), FINE, draw_weights(weighting, 200))
+    assert_allclose(by_path_alone(*problem), by_points(*problem), atol=1e-12)
+
+
+def test_the_path_breaks_ties_in_years_of_schooling_as_the_points_do(real_data):
+    data = real_data("schooling.csv").assign(one=1.0)
+    design = data.filter(regex="one|col4|black|south|smsa|^exp|reg[1-8]").to_numpy()
+    taus, weights = np.arange(1, 2000) / 2000, draw_weights("bootstrap", len(data))
+    problem = design, data["grade76"], taus, weights
+    assert_allclose(by_path_alone(*problem), by_points(*problem), atol=1e-11)
+
+
+def test_the_path_takes_uneven_and_repeated_quantiles():
+    taus = np.sort(np.concatenate([FINE**3, FINE[::7], FINE[::7], [1 - 1e-5]]))
+    problem = (*draw("dummies"), taus)
+    assert_allclose(quantile_process(*problem), by_points(*problem), atol=1e-12)
+
+
+FAULTS = {
+    "run starts early": lambda p: replace(p, first=np.maximum(p.first - 1, 0)),
+    "run ends late": lambda p: replace(p, stop=np.minimum(p.stop + 1, len(FINE))),
+    "wrong basis": lambda p: replace(p, basis=np.roll(p.basis, 1, axis=0)),
+    "wrong sides": lambda p: replace(p, below=np.roll(p.below, 1, axis=0)),
+    "inexact edges": lambda p: replace(p, edges=p.edges * 1.001),
+    "no edges": lambda p: replace(p, edges=p.edges * np.nan),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("kind", ["continuous", "dummies"])
+def test_faulty_proposals_are_refused(kind, fault, monkeypatch):
+    problem = (*draw(kind), FINE)
+    monkeypatch.setattr(planning, "follow", lambda *a: map(FAULTS[fault], simplex_path.follow(*a)))
+    assert_allclose(quantile_process(*problem), by_points(*problem), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("constant", "value"), [("_PARALLEL", 0.2), ("_SHORT", 0.9), ("_MAX_PIVOTS_PER_ROW", 0)]
+)
+def test_a_path_that_goes_astray_changes_nothing(constant, value, monkeypatch):
+    problem = (*draw("continuous"), FINE)
+    monkeypatch.setattr(simplex_path, constant, value)
+    assert_allclose(quantile_process(*problem), by_points(*problem), atol=1e-12)
+
+
+@pytest.mark.usefixtures("either_method")
 def test_deterministic_and_leaves_inputs_alone():
     arrays = (*draw("dummies"), TAUS.copy(), draw_weights("real", 200))
     for array in arrays:
@@ -189,6 +282,7 @@ def test_bad_input_is_refused(change, message):
         quantile_process(**(problem | change))
 
 
+@pytest.mark.usefixtures("either_method")
 def test_failure_to_converge_raises(monkeypatch):
     monkeypatch.setattr(simplex, "_MAX_ROUNDS", 1)
     with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
