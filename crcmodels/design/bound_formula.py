@@ -13,6 +13,7 @@ from crcmodels._storage import stored
 from crcmodels.data.calendar import Calendar
 from crcmodels.data.frames import Source
 from crcmodels.data.labels import Labels
+from crcmodels.design.absorbed_slopes import split_bar, with_slopes
 from crcmodels.design.blocks import Encoding
 from crcmodels.design.evaluate import Evaluator
 from crcmodels.design.lags import lagged_outcome, swapped_axes
@@ -106,13 +107,7 @@ def prepare(
     """
     source, unit_term = _named_term(source, unit, "unit")
     source, period_term = _named_term(source, time, "time")
-    resolver = Resolver(source, namespace)
-    factors = factors_of(spec.outcome, *spec.regressors, *spec.instruments, *spec.bar)
-    expressions = {factor: resolver.resolve(factor) for factor in factors}
-    source = resolver.source
-    if any(expressions[factor].shifts for factor in factors_of(*spec.bar)):
-        raise FormulaError("lag, lead and diff cannot follow the bar. Compute the column first.")
-
+    spec, slopes = split_bar(spec, source)
     unclaimed = [term for term in spec.bar if term not in (unit_term, period_term)]
     unclaimed = unclaimed if bar_names_unit else []
     if unit_term is None and unclaimed:
@@ -120,6 +115,14 @@ def prepare(
     if period_term is None and unclaimed and len(unclaimed[0]) == 1:
         period_term = unclaimed[0]
     period_named = period_term is not None
+    spec, notes = with_slopes(spec, slopes, unit_term)
+
+    resolver = Resolver(source, namespace)
+    factors = factors_of(spec.outcome, *spec.regressors, *spec.instruments, *spec.bar)
+    expressions = {factor: resolver.resolve(factor) for factor in factors}
+    source = resolver.source
+    if any(expressions[factor].shifts for factor in factors_of(*spec.bar)):
+        raise FormulaError("lag, lead and diff cannot follow the bar. Compute the column first.")
 
     index_levels: dict[str, int] = {}
     shifts = any(expression.shifts for expression in expressions.values())
@@ -146,7 +149,8 @@ def prepare(
     for factor in factors_of(unit_term or (), period_term or ()):
         expressions.setdefault(factor, Expression(factor.text, "_0", (factor.text,)))
 
-    spec, notes = assign_roles(spec, expressions, derived)
+    spec, repeats = assign_roles(spec, expressions, derived)
+    notes += repeats
     if shifts and unit_term and period_term:
         notes += swapped_axes(unit_term, period_term) if unit is None else []
         notes += lagged_outcome(spec, expressions) if panel or unit_term in spec.bar else []

@@ -73,6 +73,7 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
         unit_in_bar=bound.unit in spec.bar,
         weights=_weight_block(bound.weights, weights, positions),
         notes=(*bound.notes, *dict.fromkeys(notes)),
+        absorbed_slopes=_absorbed_slopes(spec, values, blocks["varying"]),
     )
     _check_design(design, spec)
     return design
@@ -167,6 +168,21 @@ def _outcome(term: Term, values: Mapping[Factor, Value]) -> Block:
         )
     product = reduce(np.multiply, [values[factor].columns[0] for factor in term])
     return Block((name,), np.array(product[None]))
+
+
+def _absorbed_slopes(
+    spec: Specification, values: Mapping[Factor, Value], varying: Block
+) -> tuple[str, ...]:
+    """Name the columns of the absorbed slopes, which come last among the varying ones."""
+    count = 0
+    for factor in factors_of(*spec.absorbed_slopes):
+        if not values[factor].columns:
+            raise DataError(
+                f"{factor.text!r} holds labels, so a unit cannot have a slope on it. Convert it "
+                f"to numbers for a trend, or write 'unit:{factor.text}' for an effect in each cell."
+            )
+        count += len(values[factor].columns)
+    return varying.names[len(varying) - count :]
 
 
 def _check_design(design: Design, spec: Specification) -> None:

@@ -30,7 +30,7 @@ def parse(formula: str, columns: Sequence[str] = ()) -> Specification:
     outcome = parser.plain(left, "the outcome")
     if len(outcome) != 1 or not factors_of(*outcome):
         raise parser.error(left, "The outcome must be one term. Write I(a + b) for a sum.")
-    bar = parser.plain(bars[0], "the unit, after the bar") if bars else []
+    bar = parser.plain(parser.subscripted(bars[0]), "the unit, after the bar") if bars else []
     if any(factor.kind == "literal" for term in bar for factor in term):
         raise parser.error(bars[0], "Only the unit and the effects may follow the bar.")
     return parser.regressors(right, Specification(outcome[0], bar=_without_c(bar)), columns)
@@ -40,6 +40,13 @@ def parse_terms(text: str) -> tuple[Term, ...]:
     """Parse a sum of terms, such as ``"size + C(region)"``."""
     parser = _Parser(text)
     return _by_degree([term for term in parser.plain(parser.tokens, "a term") if term != _ONE])
+
+
+def parse_sum(text: str) -> tuple[tuple[Term, ...], bool]:
+    """Parse a sum of terms, such as ``"0 + size + C(region)"``, and say if it has an intercept."""
+    parser = _Parser(text)
+    terms = parser.with_intercept(parser.tokens)
+    return _by_degree([term for term in terms if term != _ONE]), _ONE in terms
 
 
 class _Parser:
@@ -110,6 +117,19 @@ class _Parser:
             f"The formula has a second {symbol!r} outside brackets. Write {_SHAPE}.",
         )
 
+    def subscripted(self, part: Sequence[Token]) -> list[Token]:
+        """Join a name to the square brackets after it, which a backtick or a space has split."""
+        outside, blocks = _lift_blocks(part)
+        joined: list[Token] = []
+        for token in outside:
+            block = blocks.get(Factor(token.text), [token])
+            if len(block) > 1 and joined and joined[-1].kind == "name":
+                name = joined.pop()
+                code = self._source([name, *block])
+                block = [self._tidy(Token(code, "python", name.start, token.end))]
+            joined += block
+        return joined
+
     def plain(self, part: Sequence[Token], what: str, columns: Sequence[str] = ()) -> list[Term]:
         """Expand a part that has no structure of its own."""
         if not part:
@@ -123,14 +143,17 @@ class _Parser:
         limits.require(longest <= most, "factors in an interaction", most)
         return terms
 
-    def _with_intercept(self, part: Sequence[Token], columns: Sequence[str] = ()) -> list[Term]:
+    def with_intercept(self, part: Sequence[Token], columns: Sequence[str] = ()) -> list[Term]:
+        """Expand a part that has an intercept unless it removes it."""
+        if not part:
+            raise FormulaError(f"The formula {self.formula!r} lacks regressors. Write {_SHAPE}.")
         start = part[0].start
         one = [Token("1", "value", start, start), Token("+", "operator", start, start)]
         return self.plain([*one, *part], "regressors", columns)
 
     def _bracketed(self, part: Sequence[Token], what: str) -> list[Term]:
         terms = [term for term in self.plain(part, what) if term != _ONE]
-        if _ONE not in self._with_intercept(part):
+        if _ONE not in self.with_intercept(part):
             raise self.error(part, "Remove the intercept outside the brackets: 'y ~ 0 + [...]'.")
         if not terms:
             raise self.error(part, f"The brackets lack {what}. Write {_SHAPE}.")
@@ -140,8 +163,6 @@ class _Parser:
         self, part: list[Token], spec: Specification, columns: Sequence[str]
     ) -> Specification:
         """Add the right-hand side to `spec`."""
-        if not part:
-            raise FormulaError(f"The formula {self.formula!r} lacks regressors. Write {_SHAPE}.")
         outside, blocks = _lift_blocks(part)
         varying: list[Term] = []
         endog: list[Term] = []
@@ -158,7 +179,7 @@ class _Parser:
 
         factors = factors_of(spec.outcome, *spec.bar, *varying, *endog, *instruments)
         used = {name for factor in factors for name in identifiers(factor)}
-        terms = self._with_intercept(outside, [name for name in columns if name not in used])
+        terms = self.with_intercept(outside, [name for name in columns if name not in used])
         for stand_in, block in blocks.items():
             if [term for term in terms if stand_in in term] != [(stand_in,)]:
                 raise self.error(

@@ -53,7 +53,12 @@ def as_spelt(term: str, names: Collection[str]) -> str:
 class Specification:
     """``outcome ~ exog + [endog ~ instruments] + [varying] | bar``.
 
-    `derived` holds known functions of the endogenous variables. Parsing leaves it empty.
+    Attributes
+    ----------
+    derived
+        Known functions of the endogenous variables. Parsing leaves it empty.
+    absorbed_slopes
+        The varying terms that come from ``| unit[term]``. Parsing leaves them in `bar`.
     """
 
     outcome: Term
@@ -64,6 +69,7 @@ class Specification:
     instruments: tuple[Term, ...] = ()
     derived: tuple[Term, ...] = ()
     bar: tuple[Term, ...] = ()
+    absorbed_slopes: tuple[Term, ...] = ()
 
     @property
     def regressors(self) -> tuple[Term, ...]:
