@@ -1,14 +1,13 @@
 """Choosing the bandwidth that separates stayers from movers."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
 from crcmodels.exceptions import IdentificationError, OptionError
 from crcmodels.inference.plan import Plan
-from crcmodels.models.icrc.core import Correction, Fit, Problem
+from crcmodels.models.icrc.core import Correction, Problem
+from crcmodels.models.icrc.scores import Averages, bias_parts
 from crcmodels.numerics.types import Floats
 
 
@@ -44,9 +43,10 @@ def plug_in(pilot: Problem, plan: Plan) -> Correction:
     local = units.local_system(wide)
     if local is not None and local.regressors.kept.all() and pilot.bandwidth > 0:
         correction = Correction(pilot, local, wide)
-        gap, density = correction.parts(None, False)
+        gap, density = bias_parts(correction, None, False)
         if density.params[0] > 0:
-            variance = plan.sandwich(Fit(pilot, None, True).average.influence[[target]]).item()
+            scores = Averages(pilot, None, True).average.influence
+            variance = plan.sandwich(scores[[target]]).item()
             slope = 2 * gap.params[target] * density.params[0]
             best = (variance * pilot.bandwidth / (2 * slope**2)) ** (1 / 3)
             return replace(correction, bandwidth=float(min(best, wide)))

@@ -1,9 +1,7 @@
 """The ICRC model."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from crcmodels._messages import counted, listed, quoted, suggestion
 from crcmodels._options import flag, number, one_of, public
@@ -17,7 +15,7 @@ from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model
 from crcmodels.models.icrc.fitting import fit_design
 from crcmodels.models.icrc.results import ICRCResults
-from crcmodels.models.icrc.setup import Shifts, random_names
+from crcmodels.models.icrc.screening import Shifts, random_names
 from crcmodels.models.panel.roster import Roster, slopes_by_default, units_of
 
 
@@ -82,7 +80,7 @@ class ICRC(Model):
         slope_shifts: bool = False,
         base: Any = None,
         period_effects: bool | None = None,
-    ) -> ICRC:
+    ) -> Self:
         """Build the model from a formula.
 
         Parameters

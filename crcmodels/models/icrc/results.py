@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,14 +22,16 @@ from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.hypotheses import WaldTest, combine, wald
 from crcmodels.inference.tidy import tidy
-from crcmodels.models.icrc import core
+from crcmodels.models.icrc import plots, scores
 from crcmodels.models.icrc.bandwidth import plug_in, trimming
-from crcmodels.models.icrc.setup import Setup, Shifts, random_names
+from crcmodels.models.icrc.core import Problem
+from crcmodels.models.icrc.scores import Gradient
+from crcmodels.models.icrc.screening import Setup, Shifts, random_names
 from crcmodels.models.panel.results import PanelResults
 from crcmodels.models.panel.roster import units_of
 from crcmodels.numerics.types import Floats
-from crcmodels.report import plots
 from crcmodels.report.column import Column
+from crcmodels.report.plots import sensitivity
 from crcmodels.report.summary import Summary, coefficient_grid
 
 if TYPE_CHECKING:
@@ -88,7 +91,8 @@ class ICRCResults(PanelResults):
         names, periods = random_names(self._design), self._periods
         matrix = np.zeros((len(periods), len(names), len(self._inference.params)))
         matrix[:, :, : len(names)] = np.eye(len(names))
-        for at, (period, term) in enumerate(self._shift_labels, len(self.params)):
+        labels = product(self._details.shifts.periods, self._details.shifts.terms)
+        for at, (period, term) in enumerate(labels, len(self.params)):
             if term in names:
                 matrix[period, names.index(term), at] = 1
         index = pd.MultiIndex.from_product([periods, names], names=["period", "term"])
@@ -107,11 +111,9 @@ class ICRCResults(PanelResults):
     @property
     def time_effects_test(self) -> WaldTest:
         """The Wald test that all `time_effects` are zero."""
-        at, inference = slice(len(self.params), None), self._inference
+        at, kept, df = slice(len(self.params), None), self._inference, self._plan.df
         null = "all period effects are zero"
-        return wald(
-            "Period effects", null, inference.params[at], inference.cov[at, at], self._plan.df
-        )
+        return wald("Period effects", null, kept.params[at], kept.cov[at, at], df)
 
     @public
     def average_effect(self, column: str) -> pd.DataFrame:
@@ -121,28 +123,20 @@ class ICRCResults(PanelResults):
         """
         design, groups, shifts = self._design, self._setup.groups, self._details.shifts
         slopes = derivative(self._origin.bound, design, column)
-        random = np.vstack(
-            [
-                np.zeros((int(design.intercept), design.nobs)),
-                slopes.select(design.varying.names).values,
-            ]
-        )
+        padding = [(int(design.intercept), 0), (0, 0)]
+        random = np.pad(slopes.select(design.varying.names).values, padding)
         common, codes = slopes.select(design.exog.names).values, units_of(design).codes
         if design.period is None:
-            periods = [
-                core.Gradient(np.arange(groups.size), groups.mean(random), groups.mean(common))
-            ]
+            periods = [Gradient(np.arange(groups.size), groups.mean(random), groups.mean(common))]
         else:
-            shifting = np.vstack([np.zeros(design.nobs), random[design.intercept :]])
+            shifting = np.pad(random[design.intercept :], [(1, 0), (0, 0)])[: len(shifts.terms)]
             periods = []
             for period in range(design.period.size):
                 at = np.flatnonzero(design.period.codes == period)
-                own = (np.array(shifts.periods) == period)[:, None, None] * shifting[
-                    : len(shifts.terms), at
-                ]
+                own = (np.array(shifts.periods) == period)[:, None, None] * shifting[:, at]
                 shared = np.concatenate([common[:, at], own.reshape(-1, len(at))])
-                periods.append(core.Gradient(codes[at], random[:, at], shared))
-        estimator = partial(core.average_effects, self._problem, periods)
+                periods.append(Gradient(codes[at], random[:, at], shared))
+        estimator = partial(scores.average_effects, self._problem, periods)
         notes = held_fixed(self._origin.bound, design, column)
         return self._tabulate(estimator, self._periods.rename("period"), notes)
 
@@ -170,7 +164,7 @@ class ICRCResults(PanelResults):
         levels = [["movers", "stayers", "all"], random_names(self._design)]
         index = pd.MultiIndex.from_product(levels, names=["group", "term"])
         problem = replace(self._problem, correction=None)
-        return self._tabulate(partial(core.stayer_effects, problem, local), index, notes)
+        return self._tabulate(partial(scores.stayer_effects, problem, local), index, notes)
 
     @public
     def sensitivity(self, bandwidths: Sequence[float] | None = None) -> pd.DataFrame:
@@ -198,42 +192,33 @@ class ICRCResults(PanelResults):
             notes.append(Note(text, NotEstimableWarning))
         names = self.model.exog_names
         index = pd.MultiIndex.from_product([list(problems), names], names=["bandwidth", "term"])
-        estimator = partial(core.over_bandwidths, list(problems.values()), len(names))
-        stayers = [self._setup.units.stayers(width).sum() for width in problems]
-        return self._tabulate(estimator, index, notes).assign(
-            n_stayers=np.repeat(stayers, len(names))
-        )
+        estimator = partial(scores.over_bandwidths, list(problems.values()), len(names))
+        stayers = np.repeat([self._setup.units.stayers(h).sum() for h in problems], len(names))
+        return self._tabulate(estimator, index, notes).assign(n_stayers=stayers)
 
     @public
     def plot_determinants(self, ax: Axes | None = None) -> Axes:
         """Draw the distribution of `determinants`, with the band of stayers."""
-        values, width = self._details.determinants, self.bandwidth
-        label = "Determinant of X" if self._details.square else "Determinant of X'X"
-        return plots.histogram(ax, values, (-width if values.min() < 0 else 0, width), label)
+        return plots.determinants(ax, self.determinants, self.bandwidth, self._details.square)
 
     @public
     def plot_sensitivity(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
         """Draw `sensitivity` for one term, by default the first slope."""
         names = self.model.exog_names
         term = self._term(term, sorted(names, key=lambda name: name == INTERCEPT))
-        return plots.sensitivity(ax, self.sensitivity(), term, self.bandwidth)
+        return sensitivity(ax, self.sensitivity(), term, self.bandwidth)
 
     @property
     def _periods(self) -> pd.Index:
         period = self._design.period
         return pd.Index(["all"]) if period is None else period.levels
 
-    @property
-    def _shift_labels(self) -> list[tuple[int, str]]:
-        shifts = self._details.shifts
-        return [(period, term) for period in shifts.periods for term in shifts.terms]
-
     @lazy
     def _setup(self) -> Setup:
         return Setup(self._design, self._details.shifts)
 
     @lazy
-    def _problem(self) -> core.Problem:
+    def _problem(self) -> Problem:
         problem = self._setup.problem(self.bandwidth)
         if self._details.pilot is None:
             return problem
@@ -241,7 +226,7 @@ class ICRCResults(PanelResults):
         return replace(problem, correction=plug_in(pilot, self._plan))
 
     def _estimator(self) -> Estimator:
-        return partial(core.estimate, self._problem)
+        return partial(scores.estimate, self._problem)
 
     def _predict(self, data: NewData) -> Floats:
         design, shifts, variables = self._design, self._details.shifts, data.variables()
@@ -259,9 +244,8 @@ class ICRCResults(PanelResults):
             values += shift[0]
             slopes[: len(shift) - 1] += shift[1:]
         values += linear_combination(variables, design.varying.names, slopes)
-        return values + linear_combination(
-            variables, design.exog.names, params[len(own) : len(self.params)]
-        )
+        common = params[len(own) : len(self.params)]
+        return values + linear_combination(variables, design.exog.names, common)
 
     def __column__(self, level: float = 0.95) -> Column:
         design = self._design
@@ -278,29 +262,21 @@ class ICRCResults(PanelResults):
         elif self.bandwidth == 0 and len(self._inference.params) == size:
             method = "Mundlak (T = p, untrimmed)"
         else:
-            method = "Graham and Powell (T = p)" + (
-                "" if details.pilot is None else ", bias-corrected"
-            )
+            method = "Graham and Powell (T = p)" + ", bias-corrected" * (details.pilot is not None)
         whom, movers_only = "all units", exact or (self.n_stayers and not details.square)
         if movers_only:
             whom = "movers only: it says nothing of the stayers' own slopes"
         elif self.n_stayers:
             whom = "all units, up to a trimming bias that shrinks with the bandwidth"
         stayers = f"{self.n_stayers:,} ({exact:,} exact), at bandwidth {self.bandwidth:.4g}"
-        facts = [
-            ("Estimator", method),
-            self._units_fact(),
-            ("Stayers", stayers),
-            ("Average for", whom),
-        ]
+        facts = [("Estimator", method), self._units_fact()]
+        facts += [("Stayers", stayers), ("Average for", whom)]
         heading = "Averages across movers" if movers_only else "Averages across units"
         sections = {heading: table.iloc[:size], "Common to all units": table.iloc[size:]}
         if len(shifts):
             kind = "intercepts and slopes" if len(shifts.terms) > 1 else "intercepts"
-            base = self._periods[shifts.base]
-            facts.append(
-                ("Period effects", f"{kind}, base {base}; {self.time_effects_test.outcome}")
-            )
+            base, test = self._periods[shifts.base], self.time_effects_test.outcome
+            facts.append(("Period effects", f"{kind}, base {base}; {test}"))
             if len(shifts.periods) < _PERIODS_IN_SUMMARY:
                 sections[f"Shifts from {base}"] = self.time_effects
         else:

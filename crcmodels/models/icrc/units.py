@@ -3,13 +3,10 @@
 The model is E[Y_i | X_i] = W_i δ + X_i β(X_i), with p random coefficients.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
-from crcmodels.inference.contract import Estimate
 from crcmodels.numerics.adjugate import adjugate, determinant
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.orthogonal import COLLINEAR, Orthogonal, norms, orthogonalize
@@ -30,23 +27,27 @@ class System:
     outcome: Floats
     regressors: Orthogonal
 
-    def fit(self, weights: Floats, scores: bool) -> Estimate:
+    def solve(self, weights: Floats) -> Floats:
         """Solve with a weight for each of all the units."""
-        basis, inverse = self.regressors.basis, self.regressors.inverse
-        weighted = basis * self.groups.spread(weights[self.members])
-        gram = weighted @ basis.T
+        weighted, gram = self._weighted(weights)
         spectrum = np.linalg.eigvalsh(gram)
         if spectrum[0] <= _SINGULAR * spectrum[-1]:
             raise np.linalg.LinAlgError(
                 "The stayers that have any weight do not identify this. Use a wider bandwidth."
             )
-        coordinates = np.linalg.solve(gram, weighted @ self.outcome)
-        if not scores:
-            return Estimate(inverse @ coordinates)
-        moments = self.groups.dot(weighted, self.outcome - coordinates @ basis)
+        return self.regressors.inverse @ np.linalg.solve(gram, weighted @ self.outcome)
+
+    def influence(self, params: Floats, weights: Floats) -> Floats:
+        """Return each unit's score for the solution `params`."""
+        (weighted, gram), parts = self._weighted(weights), self.regressors
+        moments = self.groups.dot(weighted, self.outcome - parts.triangle @ params @ parts.basis)
         influence = np.zeros((len(gram), len(weights)))
-        influence[:, self.members] = inverse @ np.linalg.inv(gram) @ moments
-        return Estimate(inverse @ coordinates, influence)
+        influence[:, self.members] = parts.inverse @ np.linalg.inv(gram) @ moments
+        return influence
+
+    def _weighted(self, weights: Floats) -> tuple[Floats, Floats]:
+        weighted = self.regressors.basis * self.groups.spread(weights[self.members])
+        return weighted, weighted @ self.regressors.basis.T
 
     def leverage(self, units: int) -> Floats:
         """Return Σ h² in each of all `units`, for the weights h of each coefficient."""

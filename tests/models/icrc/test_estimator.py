@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from crcmodels import ICRC, TSLS, exceptions
 from crcmodels.datasets import simulate_graham_powell
-from crcmodels.models.icrc import core
+from crcmodels.models.icrc import scores
 from tests.support import assert_same, assert_scores_are_derivatives, panel
 
 FORMULA = "y ~ [x] | unit + year"
@@ -68,7 +68,7 @@ def test_scores_equal_finite_differences(periods, options):
     assert_scores_are_derivatives(results._estimator(), 120)
     if periods == 2:
         local = results._setup.units.local_system(results.bandwidth)
-        assert_scores_are_derivatives(partial(core.stayer_effects, results._problem, local), 120)
+        assert_scores_are_derivatives(partial(scores.stayer_effects, results._problem, local), 120)
 
 
 def test_recovers_the_average_where_fixed_effects_does_not():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from crcmodels import ICRC
 from crcmodels.exceptions import NotEstimableWarning, OptionError
-from crcmodels.models.icrc.core import Fit
+from crcmodels.models.icrc.scores import Averages
 from tests.support import finite_differences, panel
 
 FORMULA = "y ~ [x] | unit + year"
@@ -26,7 +26,7 @@ def test_average_effect_follows_every_term():
     movers = results.unit_params["x"].notna().to_numpy()
 
     def effect(counts):
-        fit = Fit(results._problem, counts, False)
+        fit = Averages(results._problem, counts, False)
         _, linear, curved = fit.unit_params
         common, *_, shift, curved_shift = fit.common.params
         own = np.average(linear - curved * np.exp(-last.x), weights=counts * movers)

@@ -1,7 +1,5 @@
 """From a design to the arrays of Graham and Powell's model, with the checks on identification."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -126,13 +124,11 @@ class Setup:
             )
         system = units.common_system(bandwidth) if len(units.pull) else None
         if len(units.pull) and (system is None or not system.regressors.kept.all()):
-            found = (
-                "are no stayers" if system is None else f"are too few stayers ({stayers.sum():,})"
-            )
+            found = "no stayers" if system is None else f"too few stayers ({stayers.sum():,})"
             raise IdentificationError(
                 "With as many periods as random coefficients, the period effects and common slopes "
-                f"come from stayers, units whose regressors barely change. There {found} at "
-                f"bandwidth {bandwidth:.3g}. Raise bandwidth= or trim=, add a period, or do "
+                f"come from stayers, units whose regressors barely change. There are {found} "
+                f"at bandwidth {bandwidth:.3g}. Raise bandwidth= or trim=, add a period, or do "
                 "without period effects (period_effects=False) and common regressors."
             )
         return Problem(units, bandwidth, system, weights, self._to_reported())
