@@ -45,3 +45,8 @@ class Fit:
         self.movers: Bools = ~units.stayers(problem.bandwidth)
         self.delta = np.empty(0) if system is None else system.solve(self.counts)
         self.unit_params = units.level - np.tensordot(self.delta, units.pull, 1)
+
+
+def unit_params(problem: Problem, multiplicity: Floats | None) -> Floats:
+    """Return each unit's coefficients."""
+    return Fit(problem, multiplicity).unit_params

@@ -24,11 +24,13 @@ from crcmodels.inference.hypotheses import WaldTest, combine, wald
 from crcmodels.inference.tidy import tidy
 from crcmodels.models.icrc import plots, scores
 from crcmodels.models.icrc.bandwidth import plug_in, trimming
-from crcmodels.models.icrc.core import Problem
+from crcmodels.models.icrc.core import Problem, unit_params
 from crcmodels.models.icrc.scores import Gradient
 from crcmodels.models.icrc.screening import Setup, Shifts, random_names
+from crcmodels.models.panel.contract import UnitFit, UnitSlopes
 from crcmodels.models.panel.results import PanelResults
-from crcmodels.models.panel.roster import units_of
+from crcmodels.models.panel.roster import unit_weights, units_of
+from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.types import Floats
 from crcmodels.report.column import Column
 from crcmodels.report.plots import sensitivity
@@ -224,6 +226,22 @@ class ICRCResults(PanelResults):
             return problem
         pilot = self._setup.problem(self._details.pilot)
         return replace(problem, correction=plug_in(pilot, self._plan))
+
+    @property
+    def _unit_slopes(self) -> UnitSlopes:
+        movers = np.abs(self._details.determinants) > self.bandwidth
+        shares = (
+            unit_weights(self._design, Groups.from_codes(units_of(self._design).codes)) * movers
+        )
+        params = np.where(movers, self._details.unit_params, np.nan)
+        return UnitSlopes(
+            params, np.arange(len(params)), shares / shares.sum(), np.ones_like(movers)
+        )
+
+    @lazy
+    def _unit_fit(self) -> UnitFit:
+        fit = scores.Averages(self._problem, None, True)
+        return UnitFit(partial(unit_params, self._problem), fit.propagate, self._setup.common)
 
     def _estimator(self) -> Estimator:
         return partial(scores.estimate, self._problem)

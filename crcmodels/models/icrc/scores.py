@@ -38,6 +38,11 @@ class Averages(Fit):
             self.bias = gap * density * Estimate.constant(2 * problem.correction.bandwidth)
             self.average -= self.bias
 
+    def propagate(self, loadings: Floats) -> Floats:
+        """Return the scores that δ gives to combinations of the units' coefficients."""
+        xi = np.tensordot(loadings, self.problem.units.pull, ((1, 2), (1, 2)))
+        return -xi @ self._delta.influence
+
     def movers_mean(self, values: Floats, pull: Floats, weights: Floats) -> Estimate:
         """Average `values`, which fall by `pull` as δ rises."""
         weights = weights * self.movers

@@ -58,6 +58,15 @@ class Setup:
         if not self.units.square and (system := self.units.common_system(0)) is not None:
             self._check_within(system.regressors.kept)
 
+    @property
+    def common(self) -> Floats:
+        """W as the model has it: the period effects, not centred, then the common regressors."""
+        periods = self._periods.reshape(
+            len(self._shifts.periods), len(self._means) + 1, self.design.nobs
+        )
+        periods = periods + periods[:, :1] * np.append(0, self._means)[:, None]
+        return np.concatenate([*periods, self.design.exog.values])
+
     def _units(self) -> Units:
         design = self.design
         common = np.concatenate([self._periods, design.exog.values])
