@@ -18,6 +18,7 @@ from crcmodels.models.base_model import Origin, plan_over_rows
 from crcmodels.models.tsls import cautions, core
 from crcmodels.models.tsls.diagnostics import Moments
 from crcmodels.models.tsls.results import Details, TSLSResults
+from crcmodels.models.tsls.scores import estimate, scores_of
 from crcmodels.models.tsls.screening import screen
 from crcmodels.numerics.two_stage import TwoStage
 from crcmodels.numerics.types import Floats, Ints
@@ -45,13 +46,15 @@ def fit_design(
     plan = replace(plan, dof=None if design.clusters else df_resid)
     problem = _problem(design, fit, propensity_score)
     try:
-        solved = core.solve(problem, None, fit)
+        solved = (
+            fit if design.extras is None and not propensity_score else core.solve(problem, None)
+        )
     except np.linalg.LinAlgError as error:
         raise IdentificationError(str(error)) from None
     names, order = _layout(design, constant)
 
     residuals = fit.residuals if fit.root is None else fit.residuals / fit.root
-    if problem.weight_columns is not None or propensity_score:
+    if solved is not fit:
         residuals = fit.data.outcome - solved.params @ core.with_constant(fit.data, fit.data.endog)
     scaled = residuals if fit.root is None else residuals * fit.root
     weights = solved.outcome_weights()[order]
@@ -63,11 +66,10 @@ def fit_design(
     weights *= scaled
     conventional = plan.sandwich(weights)
 
-    moments = Moments.of(fit, plan, rank) if len(design.endog) else None
-    params = solved.params[order]
+    params, moments = solved.params[order], Moments.of(fit, plan, rank) if len(fit.endog) else None
     # With instruments, the warnings need Lee's scores whichever covariance is reported.
     needed = plan.cov_type == "analytic" or (moments is not None and plan.cov_type != "none")
-    scores = solved.scores()[order] if needed else None
+    scores = scores_of(solved)[order] if needed else None
     if moments is not None:
         lees = conventional if scores is None else plan.sandwich(scores)
         inflation = np.sqrt(np.diag(lees) / np.diag(conventional))[-len(design.endog) :]
@@ -76,9 +78,7 @@ def fit_design(
             notes += cautions.conventional_errors(design, inflation)
     notes += [*few_clusters(plan), *cautions.many_effects(design, plan, rank)]
     notes += cautions.dominant_cluster(design, plan, weights)
-    covariance = partial(
-        infer, partial(core.estimate, problem, order), plan, Estimate(params, scores)
-    )
+    covariance = partial(infer, partial(estimate, problem, order), plan, Estimate(params, scores))
     if plan.cov_type in CONVENTIONAL:
         cov = unadjusted if plan.cov_type == "unadjusted" else conventional
         covariance = partial(Inference.of, params, cov)

@@ -120,9 +120,8 @@ class TSLS(Model):
         model._constant = (model._constant[0], str(ones[0]) if ones else INTERCEPT)
         clusters = getattr(model_or_results, "cov_config", {}).get("clusters")
         if clusters is not None:
-            model._clusters = model._aligned_clusters(np.asarray(clusters)).set_axis(
-                frames[0].index
-            )
+            labels = model._aligned_clusters(np.asarray(clusters))
+            model._clusters = labels.set_axis(frames[0].index)
         return model
 
     @public

@@ -15,7 +15,7 @@ from crcmodels.exceptions import OptionError
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.hypotheses import WaldTest
 from crcmodels.models.base_results import Results
-from crcmodels.models.tsls import core, diagnostics
+from crcmodels.models.tsls import core, diagnostics, scores
 from crcmodels.models.tsls.diagnostics import Moments, TSLSFirstStage
 from crcmodels.models.tsls.screening import pooled_of
 from crcmodels.numerics.two_stage import TwoStage
@@ -95,7 +95,7 @@ class TSLSResults(Results):
         extras, details = self._design.extras, self._details
         columns = None if extras is None else extras.values
         problem = core.Problem(pooled_of(self._design), columns, details.propensity_score)
-        return partial(core.estimate, problem, details.order)
+        return partial(scores.estimate, problem, details.order)
 
     def _predict(self, data: NewData) -> Floats:
         design, details = self._design, self._details
