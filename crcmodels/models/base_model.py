@@ -94,7 +94,8 @@ class Model:
         if self._names is not None:
             return list(self._names)
         design = self._design
-        return design.names(design.exog, design.varying, design.endog, design.derived)
+        varying = design.varying.without(design.absorbed_slopes)
+        return design.names(design.exog, varying, design.endog, design.derived)
 
     def __repr__(self) -> str:
         what = "arrays" if self.formula is None else repr(self.formula)

@@ -18,7 +18,8 @@ from crcmodels.numerics.unit_basis import UnitBasis
 class Pooled:
     """The arrays of a pooled model.
 
-    With `intercepts`, each of `groups` has one. A single group is the ordinary intercept.
+    With `intercepts`, each of `groups` has one. A single group is the ordinary intercept. Each
+    group also has its own absorbed coefficient on any `slopes`, (variables, rows).
     """
 
     outcome: Floats
@@ -29,17 +30,26 @@ class Pooled:
     intercepts: bool
     effects: tuple[tuple[Ints, int], ...]
     weights: Floats | None
+    slopes: Floats | None = None
 
     @property
     def plain_intercept(self) -> bool:
         """Whether there is one intercept, and no effect that makes it arbitrary."""
-        return self.intercepts and self.groups.size == 1 and not self.effects
+        alone = not self.effects and self.slopes is None
+        return self.intercepts and self.groups.size == 1 and alone
 
     def row_weights(self, multiplicity: Floats | None) -> Floats | None:
         """Combine the model's weights with a multiplicity for each row."""
         if multiplicity is None or self.weights is None:
             return self.weights if multiplicity is None else multiplicity
         return self.weights * multiplicity
+
+    def absorber(self, root: Floats | None) -> Absorber:
+        """Return what removes the effects from rows that are multiplied by `root`."""
+        own = [] if self.slopes is None else [*(self.slopes * (1 if root is None else root))]
+        return Absorber(
+            UnitBasis(self.groups, own, intercept=self.intercepts, root=root), self.effects
+        )
 
 
 class TwoStage:
@@ -59,8 +69,7 @@ class TwoStage:
         self.data = data
         weights = data.row_weights(multiplicity)
         self.root = None if weights is None else np.sqrt(weights)
-        basis = UnitBasis(data.groups, [], intercept=data.intercepts, root=self.root)
-        self.absorber = Absorber(basis, data.effects)
+        self.absorber = data.absorber(self.root)
 
         stacked = np.concatenate([data.outcome[None], data.endog, data.exog, data.instruments])
         if self.root is not None:
@@ -101,12 +110,14 @@ class TwoStage:
         return values - (values @ basis.T) @ basis
 
     def effects(self) -> tuple[Floats, list[Floats]]:
-        """Return the groups' intercepts, (0 or 1, groups), and the levels of each effect."""
+        """Return the groups' intercepts and slopes, (variables, groups), and the levels of each effect."""
         loadings = np.zeros(len(self._absorbed.levels))
         loadings[0], loadings[self._regressors] = 1, -self.slopes
         levels, solver = loadings @ self._absorbed.levels, self.absorber.effects
-        intercepts = np.tensordot(loadings, self._absorbed.coordinates, 1)
-        return intercepts, [] if solver is None else solver.split(levels)
+        own = self.absorber.basis.coefficients(
+            np.tensordot(loadings, self._absorbed.coordinates, 1)
+        )
+        return own, [] if solver is None else solver.split(levels)
 
     @cached_property
     def _to_params(self) -> Floats:

@@ -14,7 +14,7 @@ from crcmodels.numerics.two_stage import Pooled, TwoStage
 
 
 def pooled_of(design: Design) -> Pooled:
-    """Return the arrays of a design whose regressors are all in `exog` and `endog`."""
+    """Return the arrays of a design whose only `varying` terms are absorbed slopes."""
     groups = Groups(np.array([design.nobs]))
     if design.unit is not None and design.unit_in_bar:
         groups = Groups.from_codes(design.unit.codes)
@@ -27,6 +27,7 @@ def pooled_of(design: Design) -> Pooled:
         intercepts=design.intercept or bool(design.absorbed),
         effects=tuple((labels.codes, labels.size) for labels in design.effects),
         weights=design.row_weights,
+        slopes=design.varying.values if design.absorbed_slopes else None,
     )
 
 
