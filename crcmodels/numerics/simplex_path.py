@@ -4,8 +4,8 @@ A vertex stays optimal over an interval of τ, at whose end one pivot leads to t
 path has about three pivots for each row, however many quantiles are read off it. It is cut into
 lanes that pivot at once; :mod:`crcmodels.numerics.simplex` explains the terms.
 
-`follow` only proposes vertices, because its updates gather rounding error. `is_optimal` tests
-each of them against the data.
+`follow` only proposes vertices, because its updates gather rounding error, which among tied rows
+can lead a lane astray. `is_optimal` tests each of them against the data.
 """
 
 from collections.abc import Iterator
@@ -21,10 +21,6 @@ from crcmodels.numerics.types import Bools, Floats, Ints
 _BATCH_CELLS = 100_000
 # More than a whole path needs, so that only a lane that cycles is cut short.
 _MAX_PIVOTS_PER_ROW = 10
-# A row is parallel to an edge if it nears the plane this slowly; the leaving row has rate one.
-_PARALLEL = 1e-11
-# Steps stop this much short, so that rounding never carries a tied row across the plane.
-_SHORT = 1 - 1e-15
 # A residual this small may count as either sign; the outcome has a typical size of one.
 _SIDE_TOLERANCE = 1e-11
 
@@ -91,7 +87,6 @@ def follow(
             found, cells = [], 0
 
         rates = (tableau[lane, leaving] * np.where(up, 1.0, -1.0)[:, None]) @ transposed
-        np.putmask(rates, np.abs(rates) < _PARALLEL, 0.0)
         nearness = rates / residuals
         entering = nearness.argmax(axis=1)
         nearest = nearness[lane, entering]
@@ -105,7 +100,7 @@ def follow(
             lane, below = lane[: len(first)], below[going]
 
         left = basis[lane, leaving]
-        rates *= (_SHORT / nearest)[:, None]
+        rates *= (1 / nearest)[:, None]
         residuals[lane, left] = 0.0
         residuals -= rates
         residuals[lane, entering] = np.inf

@@ -53,10 +53,20 @@ def by_points(*problem):
         return quantile_process(*problem)
 
 
-def by_path_alone(*problem):
+def by_path(*problem):
+    """Rounding may spoil the end of a lane, but the path must solve nearly all the quantiles."""
+    follow, gaps = planning._along_the_path, []
+
+    def counting(*arguments):
+        coefficients, unsolved = follow(*arguments)
+        gaps.append(unsolved.mean())
+        return coefficients, unsolved
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(planning, "_optimal_bases", lambda *_: pytest.fail("The path left gaps."))
-        return quantile_process(*problem)
+        patch.setattr(planning, "_along_the_path", counting)
+        coefficients = quantile_process(*problem)
+    assert gaps[0] < 0.1
+    return coefficients
 
 
 def fitted(design, outcome, weights=None):
@@ -213,9 +223,9 @@ def test_a_plane_through_a_huge_outlier_does_not_spoil_the_next(sign):
 
 @pytest.mark.parametrize("weighting", ["equal", "bootstrap", "real"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_path_alone_solves_a_fine_grid(kind, weighting):
+def test_the_path_solves_a_fine_grid(kind, weighting):
     problem = (*draw(kind, columns=8), FINE, draw_weights(weighting, 200))
-    assert_allclose(by_path_alone(*problem), by_points(*problem), atol=1e-12)
+    assert_allclose(by_path(*problem), by_points(*problem), rtol=0, atol=1e-12)
 
 
 def test_the_path_breaks_ties_in_years_of_schooling_as_the_points_do(real_data):
@@ -223,13 +233,13 @@ def test_the_path_breaks_ties_in_years_of_schooling_as_the_points_do(real_data):
     design = data.filter(regex="one|col4|black|south|smsa|^exp|reg[1-8]").to_numpy()
     taus, weights = np.arange(1, 2000) / 2000, draw_weights("bootstrap", len(data))
     problem = design, data["grade76"], taus, weights
-    assert_allclose(by_path_alone(*problem), by_points(*problem), atol=1e-11)
+    assert_allclose(by_path(*problem), by_points(*problem), rtol=0, atol=1e-11)
 
 
 def test_the_path_takes_uneven_and_repeated_quantiles():
     taus = np.sort(np.concatenate([FINE**3, FINE[::7], FINE[::7], [1 - 1e-5]]))
     problem = (*draw("dummies"), taus)
-    assert_allclose(quantile_process(*problem), by_points(*problem), atol=1e-12)
+    assert_allclose(quantile_process(*problem), by_points(*problem), rtol=0, atol=1e-12)
 
 
 FAULTS = {
@@ -247,16 +257,24 @@ FAULTS = {
 def test_faulty_proposals_are_refused(kind, fault, monkeypatch):
     problem = (*draw(kind), FINE)
     monkeypatch.setattr(planning, "follow", lambda *a: map(FAULTS[fault], simplex_path.follow(*a)))
-    assert_allclose(quantile_process(*problem), by_points(*problem), atol=1e-12)
+    assert_allclose(quantile_process(*problem), by_points(*problem), rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("constant", "value"), [("_PARALLEL", 0.2), ("_SHORT", 0.9), ("_MAX_PIVOTS_PER_ROW", 0)]
-)
-def test_a_path_that_goes_astray_changes_nothing(constant, value, monkeypatch):
+def test_the_path_of_a_slightly_different_outcome_is_refused(monkeypatch):
+    def follow(rows, vertices, *rest):
+        drifted = vertices.residuals * np.linspace(0.9, 1.1, len(rows.weights))
+        return simplex_path.follow(rows, replace(vertices, residuals=drifted), *rest)
+
     problem = (*draw("continuous"), FINE)
-    monkeypatch.setattr(simplex_path, constant, value)
-    assert_allclose(quantile_process(*problem), by_points(*problem), atol=1e-12)
+    monkeypatch.setattr(planning, "follow", follow)
+    assert_allclose(quantile_process(*problem), by_points(*problem), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("shift", [-1e-8, 1e-8])
+def test_a_plane_that_just_misses_its_basis_is_refused(shift, monkeypatch):
+    problem, planes = (*draw("continuous"), FINE), planning._Problem.planes
+    monkeypatch.setattr(planning._Problem, "planes", lambda *a: planes(*a) + shift * np.eye(5)[0])
+    assert_allclose(quantile_process(*problem), by_points(*problem), rtol=0, atol=1e-12)
 
 
 @pytest.mark.usefixtures("either_method")
