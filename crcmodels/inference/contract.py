@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from crcmodels.numerics.types import Bools, Floats, Ints
 
@@ -73,3 +74,34 @@ class Estimate:
 
 # Called with the multiplicities (None for all ones) and with whether scores are wanted.
 Estimator: TypeAlias = Callable[[Floats | None, bool], Estimate]
+# The expensive part of a draw: from the multiplicities to one array.
+Step: TypeAlias = Callable[[Floats], NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Staged:
+    """An estimator whose draws are split into an expensive step and a cheap finish.
+
+    Attributes
+    ----------
+    whole
+        The ordinary estimator. It serves the full sample, and any draw that needs scores.
+    start
+        Does the work that all draws share, and returns the step. It is called once, in the
+        calling process, and only if some draw has not been kept.
+    finish
+        Turns the step's array, which it must not change, and the multiplicities into estimates.
+    key
+        Names the step. Its arrays are kept, memory allowing, and a later run with the same `Plan`
+        object and key only finishes them. So on one plan, a key must always mean the same step on
+        the same data. None keeps nothing.
+    """
+
+    whole: Estimator
+    start: Callable[[], Step]
+    finish: Callable[[NDArray[Any], Floats], Estimate]
+    key: str | None = None
+
+    def __call__(self, multiplicity: Floats | None, scores: bool) -> Estimate:
+        """Run the ordinary estimator."""
+        return self.whole(multiplicity, scores)

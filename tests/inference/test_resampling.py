@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -10,10 +11,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from crcmodels import TSLS, exceptions
-from crcmodels.inference.resampling import cluster_counts
+from crcmodels.inference import kept_draws
+from crcmodels.inference.contract import Estimate, Staged
+from crcmodels.inference.plan import Plan
+from crcmodels.inference.resampling import cluster_counts, replicate
 from tests.support import FORMULAS, fit, panel
 
 
+# Python 3.12 warns whenever a process with threads forks, as the multiprocessing backend does.
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 @pytest.mark.parametrize("model", FORMULAS)
 def test_a_seed_gives_the_same_draws_on_any_backend(model):
     def draws(**options):
@@ -21,8 +27,9 @@ def test_a_seed_gives_the_same_draws_on_any_backend(model):
 
     serial = draws(seed=5)
     assert_array_equal(draws(seed=5, n_jobs=2), serial)
-    with joblib.parallel_config(backend="threading", n_jobs=3):
-        assert_array_equal(draws(seed=5), serial)
+    for backend in ("threading", "multiprocessing"):
+        with joblib.parallel_config(backend=backend, n_jobs=2):
+            assert_array_equal(draws(seed=5), serial)
     assert not np.allclose(draws(seed=6), serial)
 
 
@@ -99,3 +106,69 @@ def test_an_interrupt_leaves_the_model_usable_and_no_workers(in_the_loop):
         assert run.stdout.readline().split() == ["running", "2"]
         run.send_signal(signal.SIGINT)
         assert run.communicate(timeout=120)[0].splitlines()[-1] == "after 0 True"
+
+
+class Counted:
+    """A staged mean of `VALUES` that counts its starts and steps."""
+
+    VALUES = np.arange(10.0) ** 2
+
+    def __init__(self):
+        self.starts = self.steps = 0
+
+    def start(self):
+        self.starts += 1
+        return self.step
+
+    def step(self, multiplicity):
+        self.steps += 1
+        return multiplicity * self.VALUES
+
+    def run(self, plan, key="values", power=1, **options):
+        def finish(array, multiplicity):
+            return Estimate(array.mean(keepdims=True) ** power)
+
+        return replicate(Staged(None, self.start, finish, key), plan, 1, **options)[:, 0]
+
+
+def plan_of(cov_type="bootstrap"):
+    return Plan(cov_type, True, reps=20, seed=0, n_jobs=1, progress=False).over(10, None)
+
+
+def test_a_step_is_reused_only_under_the_same_plan_and_key():
+    mean, plan = Counted(), plan_of()
+    first = mean.run(plan)
+    assert_allclose(first, [cluster_counts(plan, d) @ mean.VALUES / 10 for d in range(20)])
+    assert_array_equal(mean.run(plan, power=2), first**2)
+    assert (mean.starts, mean.steps) == (1, 20)
+    for other, key in ((plan, "other"), (plan, None), (plan, None), (plan_of(), "values")):
+        before = mean.steps
+        assert_array_equal(mean.run(other, key), first)
+        assert mean.steps == before + 20
+
+
+def test_some_draws_can_be_run_alone():
+    mean, plan = Counted(), plan_of("jackknife")
+    some = mean.run(plan, draws=[7, 2])
+    assert_array_equal(mean.run(plan)[[7, 2]], some)
+    assert_allclose(some, (mean.VALUES.sum() - mean.VALUES[[7, 2]]) / 10)
+    assert mean.steps == 10
+
+
+def test_kept_draws_share_one_limit_and_go_with_their_plan(monkeypatch):
+    monkeypatch.setattr(kept_draws, "_ALL", {})
+    monkeypatch.setattr(kept_draws, "MOST_BYTES", 2 * 20 * Counted.VALUES.nbytes)
+    mean, (a, b, c) = Counted(), (plan_of() for _ in range(3))
+    for plan in (a, b, a, c, a):
+        mean.run(plan)
+    assert mean.steps == 60
+    mean.run(b)
+    assert mean.steps == 80
+    del a, b, c, plan
+    gc.collect()
+    assert not kept_draws._ALL
+
+    monkeypatch.setattr(kept_draws, "MOST_BYTES", 100)
+    plan = plan_of()
+    assert_array_equal(mean.run(plan), mean.run(plan))
+    assert mean.steps == 120
