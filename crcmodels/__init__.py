@@ -12,6 +12,7 @@ from crcmodels.models.tsls.model import TSLS
 from crcmodels.models.tsls.results import TSLSResults
 from crcmodels.report import bridges as _bridges
 from crcmodels.report.compare import compare
+from crcmodels.report.escaping import Latex
 
 __version__ = "0.1.0"
 
@@ -22,6 +23,7 @@ __all__ = [
     "TSLS",
     "GCRCResults",
     "ICRCResults",
+    "Latex",
     "PCIVResults",
     "Results",
     "TSLSResults",

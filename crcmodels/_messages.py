@@ -14,11 +14,18 @@ from crcmodels.exceptions import (
     CRCWarning,
     InferenceWarning,
     NotEstimableWarning,
+    SpecificationWarning,
     WeakInstrumentWarning,
 )
 
 # Lazy attributes put a frame of functools between two of ours.
 _OWN_FRAMES = ("crcmodels.", "functools")
+# The warnings that follow an estimate into a table, and their words there.
+_FOOTNOTES: dict[object, str] = {
+    WeakInstrumentWarning: "weak instruments",
+    InferenceWarning: "unreliable standard errors",
+    SpecificationWarning: "doubtful specification",
+}
 
 
 @stored("Note")
@@ -32,6 +39,11 @@ class Note:
     text: str
     category: type[CRCWarning] | None = None
     brief: str = ""
+
+    @property
+    def footnote(self) -> str:
+        """What a table says of it, if anything."""
+        return self.brief or _FOOTNOTES.get(self.category, "")
 
     @property
     def lasting(self) -> bool:

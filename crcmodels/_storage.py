@@ -197,6 +197,10 @@ class _Reader:
         return self._done[id(node)]
 
 
+def _record(cls: type, state: dict[str, Any]) -> Any:
+    return cls(**state) if issubclass(cls, str) else fill(object.__new__(cls), state)
+
+
 def _frame(index: pd.Index, columns: pd.Index, *arrays: Any) -> pd.DataFrame:
     data = {j: pd.Series(values, dtype=values.dtype) for j, values in enumerate(arrays)}
     return pd.DataFrame(data, range(len(index))).set_axis(index).set_axis(columns, axis=1)
@@ -217,7 +221,7 @@ def _zoned(utc: Any, zone: Any) -> Any:
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
-    "record": lambda tag, state: fill(object.__new__(CLASSES[tag]), state),
+    "record": lambda tag, state: _record(CLASSES[tag], state),
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
     "set": lambda *items: set(items),

@@ -13,6 +13,8 @@ from markdown_it import MarkdownIt
 
 DOCS = Path(__file__).parent
 README = DOCS.parent / "README.md"
+# A deprecation that a library blames on one of our lines, or on the page's own, is an error.
+STRICT = ("-W", "error::DeprecationWarning")
 END = "--- end of block ---"
 
 
@@ -34,7 +36,7 @@ def test_page(page, tmp_path):
             assert language.startswith("{") or (language, page) == ("sh", README)
 
     run = subprocess.run(
-        [sys.executable, "-X", "utf8", "-c", "".join(code)],
+        [sys.executable, "-X", "utf8", *STRICT, "-c", "".join(code)],
         cwd=tmp_path,
         env=os.environ | {"MPLBACKEND": "Agg"},
         capture_output=True,

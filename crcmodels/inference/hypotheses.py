@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import html
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,8 @@ from crcmodels.inference.tidy import confidence_level, tidy
 from crcmodels.numerics.types import Floats
 
 _SINGULAR = 1e-12
+# These classes keep Jupyter's MathJax from reading dollars in names as mathematics.
+HTML_CLASSES = "crcmodels tex2jax_ignore mathjax_ignore"
 
 
 @stored("WaldTest")
@@ -59,6 +63,11 @@ class WaldTest:
     pvalue = pval
 
     @property
+    def df_num(self) -> int:
+        """statsmodels' name for `df`."""
+        return self.df
+
+    @property
     def outcome(self) -> str:
         """The statistic and p-value in one line."""
         if self.reason is not None:
@@ -68,7 +77,38 @@ class WaldTest:
         return f"F({self.df}, {self.df_denom}) = {self.fvalue:.2f}, p = {self.pval:.4f}"
 
     def __repr__(self) -> str:
-        return f"{self.name}\nH0: {self.null}\n{self.outcome}"
+        return "\n".join([self.name, f"H0: {self.null}", self.outcome, *map(str, self._tables())])
+
+    def _repr_html_(self) -> str:
+        facts = {"Null hypothesis": self.null, "Result": self.outcome}
+        return as_html(self.name, facts, self._tables())
+
+    def _tables(self) -> list[pd.DataFrame]:
+        """Return what else to display."""
+        return []
+
+
+@stored("FTest")
+@dataclass(frozen=True, repr=False)
+class FTest(WaldTest):
+    """A Wald test whose `statistic` is `fvalue`, as in statsmodels' ``f_test``."""
+
+    @property
+    def statistic(self) -> float:
+        """The F statistic."""
+        return self.fvalue
+
+
+def as_html(title: str, facts: Mapping[str, str], tables: Sequence[pd.DataFrame] = ()) -> str:
+    """Display a test in a notebook, as a summary is displayed."""
+    left = '<{0} style="text-align:left">{1}</{0}>'.format
+    rows = "".join(
+        f"<tr>{left('th', html.escape(label))}{left('td', html.escape(text, False))}</tr>"
+        for label, text in facts.items()
+    )
+    head = f"<p><strong>{html.escape(title, False)}</strong></p><table>{rows}</table>"
+    frames = "".join(table.to_html(float_format="{:.4f}".format, border=0) for table in tables)
+    return f'<div class="{HTML_CLASSES}">{head}{frames}</div>'
 
 
 def wald(name: str, null: str, gap: Floats, cov: Floats, df_denom: int | None) -> WaldTest:
@@ -139,8 +179,16 @@ class TTest:
         """Return the intervals of the combinations, one row for each."""
         return self.tidy(confidence_level(alpha, None, None))[["lower", "upper"]].to_numpy()
 
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `tidy` under statsmodels' headings, also as `summary`."""
+        t = "z" if self.df is None else "t"
+        headings = ["coef", "std err", t, f"P>|{t}|", "Conf. Int. Low", "Conf. Int. Upp."]
+        return self.tidy(confidence_level(None, None, alpha)).set_axis(headings, axis=1)
+
+    summary = summary_frame
+
     def __repr__(self) -> str:
         return repr(self.tidy())
 
     def _repr_html_(self) -> str:
-        return self.tidy().to_html()
+        return as_html("t tests", {}, [self.tidy()])

@@ -17,6 +17,7 @@ from crcmodels.formula.terms import as_spelt, spellings
 from crcmodels.numerics.types import Floats
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_ENCLOSED = re.compile(r"\(((?:[^()]|\([^()]*\))*=(?:[^()]|\([^()]*\))*)\)(?=\s*(?:,|$))")
 
 
 def restrictions(spec: Any, value: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -81,7 +82,8 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Floats, Floats]:
     plain = known.sub(plain_name, text)
     rows: list[Floats] = []
     try:
-        for restriction in plain.split(","):
+        # statsmodels' users write "(a = 0), (b = 0)".
+        for restriction in _ENCLOSED.sub(r"\1", plain).split(","):
             sides = [
                 _affine(ast.parse(s.strip(), mode="eval").body, len(names))
                 for s in re.split("==?", restriction)

@@ -24,7 +24,7 @@ from crcmodels.exceptions import (
 from crcmodels.formula.terms import as_spelt
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.covariance import Inference, infer
-from crcmodels.inference.hypotheses import TTest, WaldTest, combine, wald
+from crcmodels.inference.hypotheses import FTest, TTest, WaldTest, combine, wald
 from crcmodels.inference.plan import Plan
 from crcmodels.inference.resampling import replicate
 from crcmodels.inference.restrictions import describe, restrictions
@@ -232,6 +232,12 @@ class Results(Reportable, Displayed):
         return wald("Wald test", ", ".join(labels), effect - values, cov, self._plan.df)
 
     @public
+    def f_test(self, r_matrix: Any) -> FTest:
+        """Test restrictions as `wald_test` does, but always against the F distribution."""
+        test, df = self.wald_test(r_matrix), replace(self._plan, debiased=True).df
+        return FTest(**vars(replace(test, name="F test", df_denom=df)))
+
+    @public
     def t_test(self, restriction: Any) -> TTest:
         """Estimate and test linear combinations one by one, such as ``"x + lag(x) = 0"``."""
         labels, effect, cov, values = self._restricted(restriction, None)
@@ -244,12 +250,15 @@ class Results(Reportable, Displayed):
         return describe(matrix, values, names), effect, cov, values
 
     @public
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Predict the outcome in each row of `data`, or return `fitted_values`.
 
         A row with a missing value is NaN. So, with a warning, is one with a unit or level
-        for which the fit has no estimate.
+        for which the fit has no estimate. `exog` is statsmodels' name for `data`.
         """
+        if data is not None and exog is not None:
+            raise OptionError("Give the new data once: as data= or as exog=.")
+        data = exog if data is None else data
         if data is None:
             return self.fitted_values
         source = Source.of(data)
@@ -324,6 +333,8 @@ class Results(Reportable, Displayed):
             effects=tuple(labels.name for labels in design.absorbed),
             instruments=design.instruments.names,
             clusters=clusters.name if clusters else None,
+            n_clusters=self.n_clusters if clusters else None,
+            cautions=tuple(dict.fromkeys(filter(None, (n.footnote for n in design.notes)))),
         )
 
     def _facts(self, *own: tuple[str, str], covariance: str = "") -> list[tuple[str, str]]:

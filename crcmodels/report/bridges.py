@@ -30,11 +30,12 @@ def _for_stargazer(results: Reportable) -> dict[str, Any]:
         "cov_names": table.index.to_numpy(),
         "cov_values": table["estimate"],
         "cov_std_err": table["std_error"],
-        "p_values": table["pvalue"],
+        # Stargazer gives three stars to whatever is not above its thresholds, as NaN is not.
+        "p_values": table["pvalue"].fillna(1),
         "conf_int_low_values": table["lower"],
         "conf_int_high_values": table["upper"],
         "nobs": column.nobs,
-        "ngroups": column.n_units,
+        "ngroups": None if column.n_units is None else str(column.n_units),
     }
 
 
@@ -56,7 +57,13 @@ def _join_maketables(module: ModuleType) -> None:
             column = model.__column__()
             return {"vcov_type": column.covariance, "clustervar": column.clusters}
 
+        def stat(self, model: Reportable, key: str) -> Any:
+            if key != "se_type":
+                return super().stat(model, key)
+            column = model.__column__()
+            return f"by: {column.clusters}" if column.clusters else column.covariance
+
         def default_stat_keys(self, model: Any) -> list[str]:
-            return ["N"]
+            return ["N", "se_type"]
 
     registry.insert(0, Extractor())

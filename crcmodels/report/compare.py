@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import string
+from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
 import pandas as pd
 
 from crcmodels._messages import listed, suggestion
-from crcmodels._options import number, one_of, public, whole_number
+from crcmodels._options import flag, number, one_of, public, whole_number
 from crcmodels.exceptions import OptionError
 from crcmodels.formula.terms import as_spelt
-from crcmodels.report.column import Column, column_of
+from crcmodels.report.column import Column
 from crcmodels.report.comparison import Comparison
-from crcmodels.report.grid import Cell, Figure, Grid, Row
+from crcmodels.report.foot_rows import Foot
+from crcmodels.report.foreign_results import column_of
+from crcmodels.report.grid import Cell, Figure, Grid, Row, fixed
 
 _PRECISION_NOTES = {
     "std_errors": "Standard errors in parentheses.",
@@ -23,7 +26,6 @@ _PRECISION_NOTES = {
     "pvalues": "p-values in parentheses.",
     "conf_int": "{level:g}% confidence intervals in brackets.",
 }
-_DEFAULT_STATS = ("outcome", "nobs", "units", "effects", "first_stage_f", "covariance")
 
 
 @public
@@ -44,8 +46,9 @@ def compare(
     caption: str | None = None,
     label: str | None = None,
     notes: str | Sequence[str] = (),
+    cautions: bool = True,
 ) -> Comparison:
-    """Put results of crcmodels, linearmodels and statsmodels side by side.
+    """Put results of crcmodels, linearmodels, statsmodels and pyfixest side by side.
 
     Parameters
     ----------
@@ -67,11 +70,14 @@ def compare(
         Column groups, as the number of columns under each label.
     stats
         The rows at the foot, from "outcome", "estimator", "nobs", "units", "effects",
-        "first_stage_f", "hotelling" and "covariance".
+        "first_stage_f", "hotelling", "covariance", "clusters", "rsquared", "spread" (of the unit
+        slopes), "homogeneity", "hausman" and "weak_iv_interval".
     rows
         Further rows at the foot, as one value for each column.
     caption, label, notes
-        The caption, LaTeX label and notes. The caption and notes are escaped as plain text.
+        The caption, LaTeX label and notes. All text comes out literally, unless it is a `Latex`.
+    cautions
+        Whether to mark each fit that gave a warning, with a short footnote.
 
     Returns
     -------
@@ -101,7 +107,9 @@ def compare(
         pairs = [_cells(table, term, cuts, precision, digits) for table in tables]
         body += [[term, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
 
-    foot = _statistics(columns, stats, labels)
+    foot = Foot(fits, columns, labels, digits, level).rows(
+        None if stats is None else _several(stats)
+    )
     for name, values in (rows or {}).items():
         if len(_several(values)) != len(columns):
             raise OptionError(f"The row {name!r} needs a list of {len(columns)} values.")
@@ -109,8 +117,11 @@ def compare(
     remarks = [_PRECISION_NOTES[precision].format(level=100 * level)]
     if cuts:
         remarks.append(", ".join(f"{'*' * j} p < {cut:g}" for j, cut in enumerate(cuts, 1)) + ".")
-    grid = Grid(["", *titles], [section for section in (body, foot) if section], spans)
-    return Comparison(grid, tables, shown, caption, label, [*remarks, *map(str, _several(notes))])
+    warned = [column.cautions if flag("cautions", cautions) else () for column in columns]
+    marks, footnotes = _footnotes(warned)
+    grid = Grid(["", *titles], [part for part in (body, foot) if part], spans, ["", *marks])
+    remarks += [*footnotes, *map(str, _several(notes))]
+    return Comparison(grid, tables, shown, caption, label, remarks, [*map("; ".join, warned)])
 
 
 def _several(value: Any) -> list[Any]:
@@ -178,7 +189,7 @@ def _cells(
     row = table.loc[term]
 
     def shown(name: str) -> str:
-        return "NaN" if math.isnan(row[name]) else f"{row[name]:z.{digits}f}"
+        return fixed(row[name], digits).text
 
     estimate = Figure(shown("estimate"), sum(bool(row["pvalue"] < cut) for cut in cuts))
     if math.isnan(row["std_error"]):
@@ -189,42 +200,9 @@ def _cells(
     return estimate, Figure(f"({shown(source)})")
 
 
-def _statistics(
-    columns: Sequence[Column], stats: Sequence[str] | None, labels: Callable[[str], str]
-) -> list[Row]:
-    def by_regressor(title: str, values: Iterable[Mapping[str, float]]) -> list[Row]:
-        values = list(values)
-        names = dict.fromkeys(name for value in values for name in value)
-        return [
-            [
-                title if len(names) == 1 else f"{title} ({labels(name)})",
-                *(
-                    Figure(f"{v[name]:.2f}".replace("nan", "NaN")) if name in v else ""
-                    for v in values
-                ),
-            ]
-            for name in names
-        ]
-
-    effects = dict.fromkeys(labels(effect) for column in columns for effect in column.effects)
-    available: dict[str, list[Row]] = {
-        "outcome": [["Outcome", *(labels(c.outcome) for c in columns)]],
-        "estimator": [["Estimator", *(c.estimator for c in columns)]],
-        "nobs": [["Observations", *(f"{c.nobs:,}" for c in columns)]],
-        "units": [["Units", *(f"{c.n_units:,}" if c.n_units else "" for c in columns)]],
-        "effects": [
-            [
-                f"{name} effects",
-                *("Yes" if name in map(labels, c.effects) else "No" for c in columns),
-            ]
-            for name in effects
-        ],
-        "first_stage_f": by_regressor("First-stage F", (c.first_stage_f for c in columns)),
-        "hotelling": by_regressor("Hotelling statistic", (c.hotelling for c in columns)),
-        "covariance": [["Covariance", *(c.covariance for c in columns)]],
-    }
-    if stats is None:
-        one_outcome = len({column.outcome for column in columns}) == 1
-        stats = _DEFAULT_STATS[one_outcome:]
-    chosen = [row for key in _several(stats) for row in available[one_of("stats", key, available)]]
-    return [row for row in chosen if any(row[1:])]
+def _footnotes(warned: Sequence[Sequence[str]]) -> tuple[list[str], list[str]]:
+    """Return the letters over each column, and the footnote of each letter."""
+    distinct = dict.fromkeys(caution for cautions in warned for caution in cautions)
+    letters = dict(zip(distinct, string.ascii_letters, strict=False))
+    marks = [",".join(sorted(letters[caution] for caution in cautions)) for cautions in warned]
+    return marks, [f"[{letter}] {text[0].upper()}{text[1:]}." for text, letter in letters.items()]

@@ -30,6 +30,8 @@ class Comparison:
     _caption: str | None
     _label: str | None
     _notes: Sequence[str]
+    # Each column's cautions in words, for the formats that have no footnotes.
+    _cautions: Sequence[str] = ()
 
     def __str__(self) -> str:
         lines = self._grid.text()
@@ -65,7 +67,7 @@ class Comparison:
         # The notes are set to the width of the table, which is measured in box 0.
         lines += [r"\begin{minipage}{\wd0}", r"\usebox0"]
         if self._notes:
-            notes = escaping.latex(" ".join(self._notes))
+            notes = " ".join(map(escaping.latex, self._notes))
             lines.append(rf"\par\smallskip\footnotesize\raggedright {notes}")
         lines.append(r"\end{minipage}\endgroup")
         if self._caption or self._label:
@@ -76,8 +78,13 @@ class Comparison:
         return _written("\n".join(lines) + "\n", path)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the cells as text, as they are displayed. `tidy` has the numbers."""
+        """Return the cells as text, as they are displayed. `tidy` has the numbers.
+
+        A frame has no footnotes, so any cautions end its foot, if it has one.
+        """
         rows = [[str(cell) for cell in row] for row in self._grid.rows]
+        if any(self._cautions) and len(self._grid.sections) > 1:
+            rows.append(["Cautions", *self._cautions])
         index = [row[0] for row in rows]
         return pd.DataFrame([row[1:] for row in rows], index=index, columns=self._columns())
 
@@ -88,7 +95,11 @@ class Comparison:
     @public
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each estimate with its interval, and return the axes."""
-        return plots.coefficients(ax, self._terms, self._models(), self._estimates)
+        ax = plots.coefficients(ax, self._terms, self._models(), self._estimates)
+        pairs = zip(self._models(), self._cautions, strict=False)
+        if lines := [f"{model}: {caution}" for model, caution in pairs if caution]:
+            ax.set_title(escaping.plot_label("\n".join(lines)), loc="right", fontsize="small")
+        return ax
 
     def _columns(self) -> pd.Index:
         titles = list(self._grid.header[1:])

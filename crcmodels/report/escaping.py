@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from typing import Self
+
+from crcmodels._storage import stored
 
 _LATEX = {character: f"\\{character}" for character in "_%&#${}"} | {
     "\\": r"\textbackslash{}",
@@ -16,6 +19,7 @@ _LATEX = {character: f"\\{character}" for character in "_%&#${}"} | {
     "−": "$-$",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
+    "∞": r"$\infty$",
     "×": r"$\times$",
     "²": "$^2$",
     "\n": " ",
@@ -26,8 +30,42 @@ for _letter in _GREEK:
     _LATEX[_letter] = f"$\\{_name.lower() if _letter.islower() else _name.title()}$"
 
 
+@stored("Latex")
+class Latex(str):
+    r"""A label, title or note for `compare` that goes into LaTeX as it is written.
+
+    Parameters
+    ----------
+    source
+        The LaTeX, such as ``r"$\log p_{it}$"``.
+    text
+        What every other format shows. By default, `source`.
+    """
+
+    source: str
+
+    def __new__(cls, source: str, text: str | None = None) -> Self:
+        label = super().__new__(cls, source if text is None else text)
+        label.source = source
+        return label
+
+    def __str__(self) -> str:
+        return self
+
+    def __getstate__(self) -> dict[str, str]:
+        return {"source": self.source, "text": str.__str__(self)}
+
+
+def joined(*parts: str) -> str:
+    """Join pieces of text, keeping any that are LaTeX as such."""
+    marked = any(isinstance(part, Latex) for part in parts)
+    return Latex("".join(map(latex, parts)), "".join(parts)) if marked else "".join(parts)
+
+
 def latex(text: str) -> str:
     """Escape text for pdflatex, with no package needed."""
+    if isinstance(text, Latex):
+        return text.source
     escaped = re.sub(r"-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in text))
     # After the \\ that ends a row, a bracket or a star would be read as its argument.
     return "{}" + escaped if escaped.lstrip().startswith(("[", "*")) else escaped

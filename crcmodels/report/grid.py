@@ -5,15 +5,15 @@ from __future__ import annotations
 import html
 import math
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import TypeAlias
 
 from crcmodels._storage import stored
+from crcmodels.inference.hypotheses import HTML_CLASSES
 from crcmodels.report import escaping
 
-# These classes keep Jupyter's MathJax from reading dollars in names as mathematics.
-HTML_CLASSES = "crcmodels tex2jax_ignore mathjax_ignore"
 _GAP = "  "
 
 
@@ -42,17 +42,24 @@ def figure(value: float, digits: int = 4) -> Figure:
     return Figure(f"{value:z.{digits}f}")
 
 
+def fixed(value: float, digits: int) -> Figure:
+    """Format a number with exactly `digits` decimals."""
+    return Figure("NaN" if math.isnan(value) else f"{value:z.{digits}f}")
+
+
 @stored("Grid")
 @dataclass(frozen=True)
 class Grid:
     """Sections of rows under a header. A row of one cell is a subheading.
 
-    `groups` are labels over runs of columns, after the first column.
+    `groups` are labels over runs of columns, after the first column. `marks` are footnote
+    letters, one string for each heading.
     """
 
     header: Sequence[str]
     sections: Sequence[Sequence[Row]]
     groups: Sequence[tuple[str, int]] = ()
+    marks: Sequence[str] = ()
 
     @property
     def rows(self) -> list[Row]:
@@ -61,14 +68,17 @@ class Grid:
 
     def text(self, least_width: int = 0) -> list[str]:
         """Return the lines of a plain-text table, without its outer rules."""
-        full = [row for row in self.rows if len(row) > 1]
-        starred = [max(map(_stars, column)) for column in zip(self.header, *full, strict=True)]
+        header, full = (
+            _marked(self.header, self.marks, str, " [{}]"),
+            [row for row in self.rows if len(row) > 1],
+        )
+        starred = [max(map(_stars, column)) for column in zip(header, *full, strict=True)]
 
         def padded(row: Row) -> list[str]:
             pairs = zip(row, starred, strict=True)
             return [str(cell) + " " * max(most - _stars(cell), 0) for cell, most in pairs]
 
-        columns = zip(*map(padded, (self.header, *full)), strict=True)
+        columns = zip(*map(padded, (header, *full)), strict=True)
         widths = [max(map(_width, column)) for column in columns]
         spans = self._spans()
         for label, start, stop in spans:
@@ -93,7 +103,7 @@ class Grid:
             lines.append(_GAP.join([" " * widths[0], *(s.center(n) for s, n in pairs)]).rstrip())
             rules = (("-" if label else " ") * room for label, room in pairs)
             lines.append(_GAP.join([" " * widths[0], *rules]).rstrip())
-        lines.append(line(self.header))
+        lines.append(line(header))
         for section in self.sections:
             lines += ["-" * max(total, least_width), *map(line, section)]
         return lines
@@ -101,6 +111,7 @@ class Grid:
     def html(self, caption: str | None = None, notes: Iterable[str] = ()) -> str:
         """Return an HTML table."""
         width, rule = len(self.header), "border-top:1px solid;"
+        header = [Figure(text) for text in _marked(self.header, self.marks, _html, "<sup>{}</sup>")]
 
         def line(row: Row, tag: str = "td", style: str = "") -> str:
             if len(row) == 1:
@@ -119,7 +130,7 @@ class Grid:
             centred = '<th colspan="{}" style="text-align:center">{}</th>'
             cells = "".join(centred.format(span, _html(label)) for label, span in self.groups)
             lines.append(f"<tr><th></th>{cells}</tr>")
-        lines += [line(self.header, "th"), "</thead>", "<tbody>"]
+        lines += [line(header, "th"), "</thead>", "<tbody>"]
         for section in self.sections:
             lines += [line(row, style="" if j else rule) for j, row in enumerate(section)]
         lines.append("</tbody>")
@@ -142,7 +153,9 @@ class Grid:
             cells = (rf"\multicolumn{{{b - a}}}{{c}}{{{_latex(label)}}}" for label, a, b in spans)
             lines.append(" & " + " & ".join(cells) + r" \\")
             lines.append(" ".join(rf"\cmidrule(lr){{{a + 1}-{b}}}" for s, a, b in spans if s))
-        lines.append(line(self.header))
+        lines.append(
+            " & ".join(_marked(self.header, self.marks, _latex, r"\textsuperscript{{{}}}")) + r" \\"
+        )
         for section in self.sections:
             lines += [r"\midrule", *map(line, section)]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
@@ -152,7 +165,8 @@ class Grid:
         header = list(self.header)
         for label, start, stop in self._spans():
             header[start:stop] = [f"{label}: {h}" if label else h for h in header[start:stop]]
-        lines = [" | ".join(map(_markdown, row)) for row in (header, *self.rows)]
+        lines = [" | ".join(_marked(header, self.marks, _markdown, "<sup>{}</sup>"))]
+        lines += [" | ".join(map(_markdown, row)) for row in self.rows]
         lines.insert(1, " | ".join([":--"] + ["--:"] * (len(header) - 1)))
         return "\n".join(f"| {line} |" for line in lines)
 
@@ -162,6 +176,13 @@ class Grid:
             spans.append((label, start, start + span))
             start += span
         return spans
+
+
+def _marked(
+    header: Sequence[str], marks: Sequence[str], escape: Callable[[str], str], style: str
+) -> list[str]:
+    pairs = zip_longest(header, marks, fillvalue="")
+    return [escape(text) + (style.format(mark) if mark else "") for text, mark in pairs]
 
 
 def _stars(cell: Cell) -> int:
@@ -184,7 +205,7 @@ def _latex(cell: Cell) -> str:
     if isinstance(cell, str):
         return escaping.latex(cell)
     stars = rf"\rlap{{$^{{{'*' * cell.stars}}}$}}" if cell.stars else ""
-    return cell.text.replace("-", "$-$") + stars
+    return cell.text.replace("-", "$-$").replace("∞", r"$\infty$") + stars
 
 
 def _markdown(cell: Cell) -> str:

@@ -9,14 +9,19 @@ import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
+from crcmodels._options import public
 from crcmodels._storage import stored
-from crcmodels.inference.tidy import tidy
+from crcmodels.exceptions import OptionError
+from crcmodels.inference.hypotheses import HTML_CLASSES
+from crcmodels.inference.tidy import confidence_level, tidy
+from crcmodels.numerics.types import Floats
 from crcmodels.report import escaping
-from crcmodels.report.grid import HTML_CLASSES, Figure, Grid, Row, figure
+from crcmodels.report.grid import Figure, Grid, Row, figure
 
 _WIDTH = 78
 
@@ -31,8 +36,16 @@ class Summary:
     tables: Sequence[Grid]
     notes: Sequence[str] = ()
 
-    def __call__(self) -> Summary:
-        return self
+    @public
+    def __call__(self, *, alpha: float | None = None, title: str | None = None) -> Summary:
+        """Return the summary, perhaps with intervals of level 1 − `alpha`, or another title."""
+        if alpha is None:
+            return self if title is None else replace(self, title=str(title))
+        if not any(isinstance(table, CoefficientGrid) for table in self.tables):
+            raise OptionError("This summary has no intervals to change. Leave out alpha=.")
+        level = confidence_level(None, None, alpha)
+        tables = [t.at(level) if isinstance(t, CoefficientGrid) else t for t in self.tables]
+        return replace(self, tables=tables)(title=title)
 
     def as_text(self) -> str:
         """Return plain text."""
@@ -118,11 +131,31 @@ def names_in_brief(names: Sequence[str]) -> str:
     return f"{names[0]}, {names[1]}, ..., {names[-1]} ({len(names):,} in all)"
 
 
+@stored("CoefficientGrid")
+@dataclass(frozen=True, kw_only=True)
+class CoefficientGrid(Grid):
+    """One section of estimates, whose rows end in an interval, and the numbers behind it."""
+
+    estimates: Floats
+    std_errors: Floats
+    df: int | None
+
+    def at(self, level: float) -> CoefficientGrid:
+        """Return the same table with intervals at another level."""
+        table = tidy(
+            pd.RangeIndex(len(self.estimates)), self.estimates, self.std_errors, self.df, level
+        )
+        limits = iter(table[["lower", "upper"]].to_numpy())
+        rows = [[*r[:-2], *map(figure, next(limits))] if len(r) > 1 else r for r in self.rows]
+        header = [*self.header[:-2], f"{100 * level:g}% lower", "upper"]
+        return replace(self, header=header, sections=[rows])
+
+
 def coefficient_grid(
-    sections: Mapping[str, pd.DataFrame], use_t: bool, extra: pd.Series | None = None
+    sections: Mapping[str, pd.DataFrame], df: int | None, extra: pd.Series | None = None
 ) -> Grid:
     """Lay out tidy tables under subheadings, with perhaps a second standard error."""
-    letter = "t" if use_t else "z"
+    letter = "z" if df is None else "t"
     header = ["", "Estimate", "Std. err.", letter, f"P>|{letter}|", "95% lower", "upper"]
     if extra is not None:
         header.insert(3, str(extra.name))
@@ -141,7 +174,8 @@ def coefficient_grid(
                     *(figure(t, 2), pvalue, figure(lower), figure(upper)),
                 ]
             )
-    return Grid(header, [rows])
+    numbers = np.concatenate([table.to_numpy(dtype=float) for table in sections.values()])
+    return CoefficientGrid(header, [rows], estimates=numbers[:, 0], std_errors=numbers[:, 1], df=df)
 
 
 def first_stage_grid(params: pd.DataFrame, std_errors: pd.DataFrame, df: int | None) -> Grid:
@@ -150,7 +184,7 @@ def first_stage_grid(params: pd.DataFrame, std_errors: pd.DataFrame, df: int | N
         name: tidy(params.index, params[name].to_numpy(), std_errors[name].to_numpy(), df)
         for name in params
     }
-    return coefficient_grid(sections, df is not None)
+    return coefficient_grid(sections, df)
 
 
 def frame_grid(title: str, frame: pd.DataFrame, digits: int = 4) -> Grid:

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -5,7 +7,7 @@ import statsmodels.formula.api as smf
 from linearmodels import IV2SLS, PanelOLS
 from numpy.testing import assert_allclose
 
-from crcmodels import PCIV, TSLS, compare
+from crcmodels import PCIV, TSLS, Latex, compare
 from crcmodels.exceptions import OptionError
 from tests.support import FORMULAS, fit, panel
 
@@ -115,3 +117,74 @@ def test_a_term_may_be_spelt_as_it_was_typed():
 def test_results_outside_a_list(fits):
     with pytest.raises(OptionError, match="several values in a list"):
         compare(fits["PCIV"], fits["TSLS"])
+
+
+@pytest.fixture(scope="module")
+def placebo():
+    data = panel().assign(noise=np.random.default_rng(1).standard_normal(336))
+    return {
+        "Tax": fit(TSLS, data),
+        "Noise": fit(TSLS, data, "y ~ w + [x ~ noise] | unit + year"),
+        "Peer": IV2SLS.from_formula("y ~ 1 + w + [x ~ noise]", data).fit(),
+    }
+
+
+@pytest.mark.parametrize(
+    ("method", "marked"),
+    [
+        ("__str__", "{} [a"),
+        ("to_markdown", "{}<sup>a"),
+        ("to_html", "{}<sup>a"),
+        ("to_latex", r"{}\textsuperscript{{a"),
+    ],
+)
+def test_a_warned_column_is_marked_in_every_format(placebo, method, marked):
+    text = getattr(compare(placebo, stats=[]), method)()
+    assert [marked.format(title) in text for title in placebo] == [False, True, True]
+    assert "Weak instruments." in " ".join(text.split())
+    assert "Weak" not in getattr(compare(placebo, cautions=False), method)()
+
+
+def test_cautions_reach_the_frame_and_the_plot(placebo):
+    table = compare(placebo)
+    assert list(table.to_frame().columns) == list(placebo)
+    assert ["weak" in cell for cell in table.to_frame().loc["Cautions"]] == [False, True, True]
+    assert "Noise: weak instruments" in table.plot().get_title("right")
+
+
+def test_a_row_holds_one_kind_of_statistic():
+    data = panel()
+    model = IV2SLS.from_formula("y ~ 1 + w + [x ~ z]", data)
+    within = PanelOLS.from_formula("y ~ x + EntityEffects", data.set_index(["unit", "year"])).fit()
+    peers = [model.fit(), model.fit(cov_type="unadjusted"), within]
+    frame = compare(peers, stats=["first_stage_f", "rsquared"]).to_frame().tail(4)
+    assert {label: [bool(cell) for cell in row] for label, row in frame.iterrows()} == {
+        "First-stage F": [True, False, False],
+        "First-stage F (classical)": [False, True, False],
+        "R²": [True, True, False],
+        "Within R²": [False, False, True],
+    }
+
+
+def test_the_clusters_are_named_and_counted():
+    data = panel()
+    ols = smf.ols("y ~ x", data).fit(cov_type="cluster", cov_kwds={"groups": data.unit})
+    peer = IV2SLS.from_formula("y ~ x", data).fit(cov_type="clustered", clusters=data.year)
+    fits = [fit(PCIV, data, clusters="region"), ols, peer, fit(TSLS, data, "y ~ x")]
+    cells = compare(fits, rename={"region": "Region"}).to_frame().loc["Clusters"]
+    assert list(cells) == ["Region (12)", "unit (24)", "14", ""]
+
+
+def test_marked_latex_is_typeset_and_other_text_is_not(fits):
+    table = compare(
+        {Latex(r"$\hat\beta$", "beta"): fits["PCIV"], "$a$": fits["TSLS"]},
+        rename={"x": Latex(r"$\log p$", "Log price"), "year": Latex("$t$", "Year")},
+        notes=[Latex(r"See \ref{data}."), "5% of rows"],
+        caption=Latex(r"\emph{Demand}", "Demand"),
+    )
+    for same in table, pickle.loads(pickle.dumps(table)):
+        latex = same.to_latex()
+        for piece in r"& $\hat\beta$", r"\$a\$", r"$\log p$ &", "$t$ effects", r"\emph{Demand}":
+            assert piece in latex
+        assert r"See \ref{data}. 5\% of rows" in latex
+        assert {"Log price", "Year effects"} < set(same.to_frame().index)

@@ -6,6 +6,7 @@ from linearmodels import iv
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
+from crcmodels import PCIV, TSLS, compare
 from tests.support import FORMULAS, fit, panel
 
 
@@ -29,6 +30,7 @@ def test_maketables(results):
         assert cells[term] == f"{results.params[term]:.4f} ({results.bse[term]:.4f})"
     assert cells["Observations"] == "336"
     assert ("year" in cells) == ("|" in results.model.formula)
+    assert cells["S.E. type"] == ("by: unit" if "|" in results.model.formula else "robust")
 
 
 def test_stargazer(results):
@@ -56,3 +58,29 @@ def test_linearmodels_compare(results):
     assert_allclose(table.params["ours"].dropna(), results.params)
     assert_allclose(table.std_errors["ours"].dropna(), results.std_errors)
     assert f"({results.bse['x']:.4f})" in str(table.summary)
+
+
+def test_stargazer_stars_no_missing_pvalue_and_counts_whole_groups():
+    from stargazer.stargazer import Stargazer
+
+    table = Stargazer([fit(PCIV, panel(), cov_type="none")])
+    table.append_notes(False)
+    assert "*" not in table.render_latex()
+    assert "N. of groups & 24 " in table.render_latex()
+
+
+@pytest.mark.filterwarnings("ignore:::pyfixest")
+def test_compare_reads_pyfixest():
+    import pyfixest
+
+    data = panel()
+    peer = pyfixest.feols("y ~ w | unit + year | x ~ z + z2", data, vcov={"CRV1": "unit"})
+    ours = fit(TSLS, data, "y ~ w + [x ~ z + z2] | unit + year")
+    table = compare({"peer": peer, "ours": ours}, stars=False, level=0.9)
+    for label in ("x", "w", "Observations", "unit effects", "year effects", "Clusters"):
+        assert table.to_frame().loc[label].nunique() == 1
+    assert all(table.to_frame().loc["First-stage F"])
+    assert_allclose(table.tidy().loc["peer"], peer.tidy(alpha=0.1), rtol=1e-10)
+    within = pyfixest.feols("y ~ x | unit", data)
+    frame = compare([within], stats="rsquared").to_frame()
+    assert frame.loc["Within R²"].item() == f"{within._r2_within:.3f}"

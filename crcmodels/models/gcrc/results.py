@@ -282,7 +282,7 @@ class GCRCResults(Results):
             sections["By range"] = self.by_range.xs(
                 self._chosen(None), level="term", drop_level=False
             )
-        tables = [coefficient_grid(sections, self.debiased)]
+        tables = [coefficient_grid(sections, self._plan.df)]
         tables += [] if details.first_stage is None else [details.first_stage.summary.tables[-1]]
         title = "GCRC: correlated random coefficients by a control function"
         return Summary(title, self._facts(*facts), tables, self.notes)

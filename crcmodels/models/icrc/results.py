@@ -299,6 +299,6 @@ class ICRCResults(PanelResults):
                 sections[f"Shifts from {base}"] = self.time_effects
         else:
             facts.append(("Period effects", "none"))
-        grid = coefficient_grid(sections, self.debiased)
+        grid = coefficient_grid(sections, self._plan.df)
         title = "ICRC: correlated random coefficients in a short panel"
         return Summary(title, self._facts(*facts), [grid], self.notes)

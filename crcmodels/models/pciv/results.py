@@ -348,7 +348,7 @@ class PCIVResults(PanelResults):
             "Averages across units": table.iloc[:averages],
             "Common to all units": table.iloc[averages:],
         }
-        tables, notes = [coefficient_grid(sections, self.debiased)], list(self.notes)
+        tables, notes = [coefficient_grid(sections, self._plan.df)], list(self.notes)
         if self._slope_names:
             headings = ["Std. dev.", "Net of noise", "Least", "Median", "Greatest"]
             spread = self._spread().drop(columns="mean").set_axis(headings, axis=1)

@@ -124,7 +124,7 @@ class TSLSResults(Results):
         design, notes = self._design, list(self.notes)
         extra = self.conventional_std_errors.rename("Conventional")
         grid = coefficient_grid(
-            {"": self.tidy()}, self.debiased, extra if self._robust_to_lates else None
+            {"": self.tidy()}, self._plan.df, extra if self._robust_to_lates else None
         )
         tables = [grid]
         facts = [("Units", f"{design.unit.size:,} ({design.unit.name})")] if design.unit else []
