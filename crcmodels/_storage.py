@@ -12,6 +12,7 @@ import copyreg
 import dataclasses
 import datetime
 import importlib
+import io
 import pickle
 import sys
 import warnings
@@ -79,6 +80,14 @@ def freeze(value: Any) -> tuple[str, Any, str | None]:
     """
     import cloudpickle
 
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, part: Any) -> Any:
+            """Keep the arrays and tables that a function refers to plain too."""
+            plain = isinstance(part, np.ndarray | np.generic | pd.Series | pd.DataFrame | pd.Index)
+            if plain and (tree := _Writer().node(part))[0] != "other":
+                return load, (FORMAT, tree)
+            return super().reducer_override(part)
+
     if isinstance(value, ModuleType):
         return "module", value.__name__, None
     writer = _Writer()
@@ -86,7 +95,8 @@ def freeze(value: Any) -> tuple[str, Any, str | None]:
     if not writer.met_others:
         return "plain", tree, None
     try:
-        content = cloudpickle.dumps(value)
+        Pickler(buffer := io.BytesIO()).dump(value)
+        content = buffer.getvalue()
     except Exception:  # `thaw` reports it, if the object is ever needed.
         content = b""
     return "pickle", content, sys.implementation.cache_tag if b"CodeType" in content else None
@@ -145,7 +155,13 @@ class _Writer:
 
 def _pandas_parts(value: Any) -> tuple[Any, ...]:
     if isinstance(value, pd.DataFrame):
-        return "frame", value.index, value.columns, *(c.array for _, c in value.items())
+        return (
+            "frame",
+            value.index,
+            value.columns,
+            dict(value.attrs),
+            *(c.array for _, c in value.items()),
+        )
     if isinstance(value, pd.Series):
         return "series", value.array, value.index, value.name
     if isinstance(value, pd.RangeIndex):
@@ -201,9 +217,11 @@ def _record(cls: type, state: dict[str, Any]) -> Any:
     return cls(**state) if issubclass(cls, str) else fill(object.__new__(cls), state)
 
 
-def _frame(index: pd.Index, columns: pd.Index, *arrays: Any) -> pd.DataFrame:
+def _frame(index: pd.Index, columns: pd.Index, attrs: dict[str, Any], *arrays: Any) -> pd.DataFrame:
     data = {j: pd.Series(values, dtype=values.dtype) for j, values in enumerate(arrays)}
-    return pd.DataFrame(data, range(len(index))).set_axis(index).set_axis(columns, axis=1)
+    frame = pd.DataFrame(data, range(len(index))).set_axis(index).set_axis(columns, axis=1)
+    frame.attrs = attrs
+    return frame
 
 
 def _masked(values: Any, mask: Any) -> Any:
@@ -213,7 +231,7 @@ def _masked(values: Any, mask: Any) -> Any:
 
 def _coded(codes: Any, levels: list[Any], dtype: str | None) -> Any:
     values = pd.Series(levels, dtype=dtype).array.take(codes, allow_fill=True)
-    return values.to_numpy() if isinstance(values, pd.arrays.NumpyExtensionArray) else values
+    return values.to_numpy() if type(values) is pd.arrays.NumpyExtensionArray else values
 
 
 def _zoned(utc: Any, zone: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._options import flag, number, public, whole_number
+from crcmodels._storage import stored
 from crcmodels.numerics.types import Floats
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
 ]
 
 
+@stored("Simulation")
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """A simulated data set.

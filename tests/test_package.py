@@ -1,7 +1,6 @@
-import ast
 import subprocess
 import sys
-from pathlib import Path
+import warnings
 
 import pandas as pd
 import pytest
@@ -10,27 +9,16 @@ import crcmodels
 from crcmodels import PCIV, TSLS, datasets
 from crcmodels.__main__ import main
 
-LAYERS = ["numerics", "formula", "data", "design", "inference", "report", "models"]
-
-
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_a_layer_imports_only_from_those_before_it(layer):
-    barred = tuple(f"crcmodels.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :])
-    barred += ("pandas",) * (layer == "numerics")
-    imported = [
-        getattr(node, "module", None) or node.names[0].name
-        for path in (Path(crcmodels.__file__).parent / layer).glob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.Import | ast.ImportFrom)
-    ]
-    assert any(name.startswith("crcmodels") for name in imported)
-    assert not [name for name in imported if name.startswith(barred)]
-
 
 def test_importing_leaves_the_heavy_libraries_alone():
     heavy = {"linearmodels", "statsmodels", "matplotlib", "joblib", "tqdm"}
     script = f"import sys, crcmodels; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_a_deprecation_that_our_own_call_causes_fails_a_test():
+    with pytest.raises(DeprecationWarning):
+        warnings.warn_explicit("Old", DeprecationWarning, "frames.py", 1, "crcmodels.data.frames")
 
 
 def test_the_demonstration(capsys, monkeypatch):

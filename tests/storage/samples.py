@@ -80,6 +80,11 @@ def released():
     }
 
 
+def current():
+    """Return what the newest format stores, by name."""
+    return released()
+
+
 def shown(name, stored):
     """Return what an object shows, as built-in values."""
     attributes = " ".join(SHOWN).split() if "linearmodels" not in name else ["params", "cov"]

@@ -110,7 +110,9 @@ def test_scores_equal_finite_differences(average, ranks):
         replace(query, gradient=np.array([0 * data.x, 1 + 0 * data.x, 2 * data.x])),
         core.Query(0.4, ranges=((0, 1),), row_weights=np.exp(-(data.x.to_numpy() ** 2))),
     ]
-    assert_scores_are_derivatives(partial(scores.estimate, results._problem, queries), 90, atol=1e-6)
+    assert_scores_are_derivatives(
+        partial(scores.estimate, results._problem, queries), 90, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
