@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,8 @@ from crcmodels.inference.plan import Plan
 from crcmodels.models.base_fitting import conclude
 from crcmodels.models.base_model import Origin
 from crcmodels.models.panel.roster import Roster, plan_over_units, units_of
-from crcmodels.models.pciv import cautions, core, scores
+from crcmodels.models.pciv import averages, cautions, core, scores
+from crcmodels.models.pciv.averages import Method
 from crcmodels.models.pciv.screening import own_names, screen
 from crcmodels.numerics.types import Bools, Floats, Ints
 
@@ -47,13 +48,14 @@ class Coefficients:
     common: Ints
     chosen: Bools
     shares: Floats
+    method: Method = field(default_factory=Method)
 
 
 def fit_fields(
-    origin: Origin, roster: Roster, plan: Plan, chosen: Bools | None = None
+    origin: Origin, roster: Roster, plan: Plan, corrected: bool, chosen: Bools | None = None
 ) -> dict[str, Any]:
     """Fit, averaging over the `chosen` units only, and give the warnings of the fit."""
-    screened = screen(roster)
+    screened = screen(roster, in_halves=corrected and not len(roster.design.endog))
     fit, own, common = screened.fit, screened.own, screened.common
     if chosen is None:
         chosen = np.ones(len(fit.shares), dtype=bool)
@@ -62,10 +64,12 @@ def fit_fields(
     plan, design = plan_over_units(plan, roster.design, fit.panel.groups, fit.shares)
     names = [own_names(design)[j] for j in own] + [design.exog.names[j] for j in common]
 
-    estimate = scores.report(fit, own, common, plan.cov_type != "none")
+    final = Method(True).fit(fit.panel) if corrected else fit
+    method = Method(corrected, getattr(final, "kappa", None))
+    estimate = averages.report(final, own, common, plan.cov_type != "none")
     notes = [*roster.notes(), *screened.notes, *cautions.weak_units(design, fit, chosen)]
     notes += few_clusters(plan) or cautions.few_for_common_part(design, plan)
-    residuals = fit.residuals
+    residuals = final.residuals
     if estimate.scores is not None:
         slopes = np.flatnonzero(own >= design.intercept)
         remedy = "Inspect unit_params, and try late() or cov_type='jackknife'."
@@ -73,22 +77,30 @@ def fit_fields(
         notes += concentration(estimate.scores[slopes], terms, units_of(design).levels, remedy)
         notes += lone_cluster(plan, scores.leverage(fit, common), names[len(own) :])
         endogenous = estimate[np.flatnonzero(own >= fit.n_exogenous)]
-        notes += cautions.short_panel(design, fit, residuals, endogenous, plan)
-    covariance = partial(infer, partial(scores.estimate, fit.panel, own, common), plan, estimate)
+        if not corrected:
+            notes += cautions.short_panel(design, fit, residuals, endogenous, plan)
+    covariance = partial(
+        infer, partial(averages.estimate, method, fit.panel, own, common), plan, estimate
+    )
     if plan.cov_type == "bates-kim":
         covariance = partial(_bates_kim, fit, own, estimate, plan)
         notes += cautions.bates_kim(design)
     return conclude(origin, names, design, plan, residuals, notes, covariance) | {
         "_dropped": roster.dropped,
         "_coefficients": Coefficients(
-            unit_params=fit.unit_params,
-            unit_std_errors=fit.unit_std_errors(residuals),
-            common_params=fit.common_params,
-            levels=fit.second.solution.levels[0],
+            unit_params=final.unit_params,
+            unit_std_errors=np.sqrt(
+                fit.panel.groups.dot(residuals, residuals)
+                / (fit.panel.groups.counts - len(fit.unit_params))
+                * fit.second.regression.basis.inverse_diagonal()
+            ),
+            common_params=final.common_params,
+            levels=final.levels,
             own=own,
             common=common,
             chosen=chosen,
             shares=fit.shares,
+            method=method,
         ),
     }
 

@@ -7,6 +7,7 @@ from typing import Any
 from crcmodels._options import flag, public
 from crcmodels._storage import stored
 from crcmodels.design.arrays import restate
+from crcmodels.exceptions import OptionError
 from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model
 from crcmodels.models.panel.roster import Roster, slopes_by_default
@@ -99,6 +100,7 @@ class PCIV(Model):
         *,
         clusters: Any = None,
         debiased: bool = True,
+        bias_correction: bool = False,
         reps: int = 999,
         seed: Any = None,
         n_jobs: int = 1,
@@ -115,6 +117,10 @@ class PCIV(Model):
             Clusters that nest the units: a column's name, an array or a Series.
         debiased
             Whether to apply G/(G−1) and use t with G−1 degrees of freedom, for G clusters.
+        bias_correction
+            Whether to correct the small-sample bias. With instruments, this is Fuller's estimator
+            in each unit on a pooled first stage, which is this package's own construction.
+            Without them it is the half-panel jackknife. The default is the paper's estimator.
         reps, seed
             The number of bootstrap draws, and their seed.
         n_jobs
@@ -124,4 +130,10 @@ class PCIV(Model):
         """
         known = COV_TYPES | {"bates-kim": "bates-kim"}
         plan = Plan.checked(cov_type, known, debiased, reps, seed, n_jobs, progress)
-        return PCIVResults(**fit_fields(self._origin, Roster(self._sample(clusters)), plan))
+        if flag("bias_correction", bias_correction) and plan.cov_type == "bates-kim":
+            raise OptionError(
+                "cov_type='bates-kim' is the paper's formula for the paper's estimator. With "
+                "bias_correction=True, use the default covariance, 'jackknife' or 'bootstrap'."
+            )
+        roster = Roster(self._sample(clusters))
+        return PCIVResults(**fit_fields(self._origin, roster, plan, bool(bias_correction)))

@@ -19,10 +19,12 @@ from crcmodels.exceptions import IdentificationError, OptionError
 from crcmodels.inference.contract import Estimator
 from crcmodels.models.base_model import callers_namespace
 from crcmodels.models.panel import plots as unit_plots
+from crcmodels.models.panel.contract import UnitFit, UnitSlopes
 from crcmodels.models.panel.fixed_effects import FixedEffects, HausmanTest, hausman
 from crcmodels.models.panel.results import PanelResults
 from crcmodels.models.panel.roster import Roster, units_of
-from crcmodels.models.pciv import core, plots, scores
+from crcmodels.models.pciv import averages, core, plots, scores
+from crcmodels.models.pciv.corrected import CorrectedFit
 from crcmodels.models.pciv.first_stage import PCIVFirstStage
 from crcmodels.models.pciv.fitting import Coefficients, fit_fields
 from crcmodels.models.pciv.screening import own_names, panel_of
@@ -162,7 +164,9 @@ class PCIVResults(PanelResults):
         block, notes = unit_traits(bound, self._design, traits, data, callers_namespace())
         weights = self._coefficients.shares * ~np.isnan(block.values).any(axis=0)
         panel, own = replace(self._panel, weights=weights), np.array([*map(names.index, terms)])
-        estimator = partial(scores.mechanisms, panel, own, np.nan_to_num(block.values))
+        estimator = partial(
+            averages.mechanisms, self._coefficients.method, panel, own, np.nan_to_num(block.values)
+        )
         index = pd.MultiIndex.from_product([terms, block.names], names=["term", "trait"])
         try:
             return self._tabulate(estimator, index if len(terms) > 1 else index.droplevel(), notes)
@@ -178,7 +182,7 @@ class PCIVResults(PanelResults):
 
         The covariance of the difference is always analytic, with the clusters of the fit.
         """
-        pciv = scores.average(self._fit, self._slopes, True)
+        pciv = averages.average(self._final, self._slopes, True)
         return hausman(self._slope_names, pciv, self._fixed_effects.estimate(), self._plan)
 
     @public
@@ -253,6 +257,31 @@ class PCIVResults(PanelResults):
         return core.Fit(self._panel)
 
     @lazy
+    def _final(self) -> core.PanelFit:
+        """The fit that `params` come from."""
+        method = self._coefficients.method
+        return method.fit(self._panel) if method.corrected else self._fit
+
+    @property
+    def _unit_slopes(self) -> UnitSlopes:
+        fitted = self._coefficients
+        return UnitSlopes(fitted.unit_params, fitted.own, fitted.shares, fitted.chosen)
+
+    @lazy
+    def _unit_fit(self) -> UnitFit:
+        fit, method, fitted = self._final, self._coefficients.method, None
+        if isinstance(fit, CorrectedFit):
+            fitted = fit.panel.endog - fit.endog + fit.instruments
+        elif isinstance(fit, core.Fit) and fit.first is not None:
+            fitted = fit.panel.endog - fit.first.solution.residuals
+        return UnitFit(
+            refit=partial(averages.unit_params, method, fit.panel),
+            propagate=partial(scores.propagate, fit),
+            fitted=fitted,
+            noise_weights=partial(scores.noise_weights, fit) if method.corrected else None,
+        )
+
+    @lazy
     def _fixed_effects(self) -> FixedEffects:
         slopes = self._slopes - self._design.intercept
         weights, chosen = self._design.row_weights, self._coefficients.chosen
@@ -297,11 +326,19 @@ class PCIVResults(PanelResults):
         return Roster(replace(self._design, notes=(remark, *notes)), self._dropped)
 
     def _refit(self, roster: Roster, chosen: Bools | None) -> PCIVResults:
-        return PCIVResults(**fit_fields(self._origin, roster, self._plan, chosen))
+        return PCIVResults(
+            **fit_fields(
+                self._origin, roster, self._plan, self._coefficients.method.corrected, chosen
+            )
+        )
 
     def _estimator(self) -> Estimator:
         return partial(
-            scores.estimate, self._panel, self._coefficients.own, self._coefficients.common
+            averages.estimate,
+            self._coefficients.method,
+            self._panel,
+            self._coefficients.own,
+            self._coefficients.common,
         )
 
     def _predict(self, data: NewData) -> Floats:
@@ -343,10 +380,10 @@ class PCIVResults(PanelResults):
         )
 
     def _summary(self) -> Summary:
-        design, table, averages = self._design, self.tidy(), len(self._coefficients.own)
+        design, table, count = self._design, self.tidy(), len(self._coefficients.own)
         sections = {
-            "Averages across units": table.iloc[:averages],
-            "Common to all units": table.iloc[averages:],
+            "Averages across units": table.iloc[:count],
+            "Common to all units": table.iloc[count:],
         }
         tables, notes = [coefficient_grid(sections, self._plan.df)], list(self.notes)
         if self._slope_names:

@@ -7,15 +7,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crcmodels._messages import Note, counted, listed
+from crcmodels.data.calendar import in_time_order
 from crcmodels.design.blocks import Design
-from crcmodels.exceptions import CollinearityWarning, IdentificationError, NotEstimableWarning
+from crcmodels.exceptions import (
+    CollinearityWarning,
+    IdentificationError,
+    NotEstimableWarning,
+    OptionError,
+)
 from crcmodels.models.panel.roster import Roster, unit_weights, units_of
 from crcmodels.models.pciv.core import Fit, Panel
+from crcmodels.models.pciv.half_panel import HalfPanelFit
+from crcmodels.models.pciv.periods import period_of, times_of
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.types import Bools, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
 
 _LONGER = "PCIV needs a longer panel; for a short one with exogenous regressors, use ICRC."
+_WHOLE = (
+    "The half-panel jackknife fits each half of every unit. Leave out bias_correction=True to fit "
+    "the units whole."
+)
 _VARYING = (
     "What has a coefficient in each unit must vary within units. Write any other term outside "
     "the brackets, for a common slope."
@@ -34,7 +46,8 @@ class Screened:
 
 def panel_of(design: Design) -> Panel:
     """Return the arrays of a design."""
-    groups = Groups.from_codes(units_of(design).codes)
+    groups, calendar = Groups.from_codes(units_of(design).codes), times_of(design)
+    weights = unit_weights(design, groups)
     return Panel(
         groups=groups,
         outcome=design.outcome.values[0],
@@ -44,7 +57,9 @@ def panel_of(design: Design) -> Panel:
         common=design.exog.values,
         effects=tuple((labels.codes, labels.size) for labels in design.effects),
         intercept=design.intercept,
-        weights=unit_weights(design, groups),
+        weights=weights,
+        full_weights=weights,
+        times=None if calendar is None else calendar.codes,
     )
 
 
@@ -53,15 +68,24 @@ def own_names(design: Design) -> list[str]:
     return design.names(design.varying, design.endog)
 
 
-def screen(roster: Roster) -> Screened:
-    """Drop from `roster` the units and common regressors that cannot be estimated, and fit."""
+def screen(roster: Roster, *, in_halves: bool = False) -> Screened:
+    """Drop from `roster` the units and common regressors that cannot be estimated, and fit.
+
+    With `in_halves`, units and coefficients must also be estimable in each half of the panel.
+    """
     design = roster.design
     size = design.intercept + len(design.varying) + len(design.instruments)
     reason = f"no more rows than the {counted(size, 'coefficient')} to estimate in each unit"
     roster.drop(roster.groups.counts <= size, reason, _LONGER)
+    if in_halves:
+        _require_calendar(roster.design)
+        reason = f"{reason.removesuffix(' unit')} half of the unit"
+        roster.drop(roster.groups.counts // 2 <= size, reason, _WHOLE)
     while True:
         fit = Fit(panel_of(roster.design))
-        if not (_drop_constant(roster, fit) or _drop_absorbed(roster, fit)):
+        if _drop_constant(roster, fit) or _drop_absorbed(roster, fit):
+            continue
+        if not (in_halves and _drop_open_in_half(roster, fit)):
             break
 
     design, notes = roster.design, []
@@ -69,14 +93,17 @@ def screen(roster: Roster) -> Screened:
     hidden, entangled = np.logical_or.reduce(own_open, axis=1), []
     if unidentified := [name for name in design.varying.names if hidden[names.index(name)]]:
         entangled = design.exog.flagged(common_open)
+    named = [name for name in unidentified if name not in design.absorbed_slopes]
+    if named or entangled:
         text = (
-            f"The average of {listed(unidentified)} is not identified: it can be traded against "
-            f"{_common_part(design)}. It is left out of params, with any coefficient that shares "
-            "this. The other estimates are unaffected."
+            f"The average of {listed(named or unidentified)} is not identified: it can be traded "
+            f"against {_common_part(design)}. It is left out of params, with any coefficient that "
+            "shares this. The other estimates are unaffected."
         )
         notes.append(Note(text, NotEstimableWarning))
     if design.intercept:
         hidden[0] = bool(design.effects or (unidentified and hidden[0]))
+    hidden |= np.isin(names, design.absorbed_slopes)
 
     if collinear := design.exog.flagged(~fit.second.regression.kept):
         text = (
@@ -86,12 +113,41 @@ def screen(roster: Roster) -> Screened:
         design = roster.design = replace(design, exog=design.exog.without(collinear))
         fit = Fit(panel_of(design))
     common = np.flatnonzero([name not in entangled for name in design.exog.names])
+    if in_halves:
+        own_open, common_open = HalfPanelFit(fit.panel).open
+        lost = [names[j] for j in np.flatnonzero(own_open.any(axis=1) & ~hidden)]
+        lost += [design.exog.names[j] for j in common[common_open[common]]]
+        hidden, common = hidden | own_open.any(axis=1), common[~common_open[common]]
+        text = (
+            f"One half of the panel cannot estimate {listed(lost, most=4)}, so the half-panel "
+            "jackknife leaves it out of params. The other estimates are unaffected."
+        )
+        notes += [Note(text, NotEstimableWarning)] if lost else []
     if hidden.all() and not len(common):
         raise IdentificationError(
             f"Nothing can be estimated beside {_common_part(design)}. Add a regressor that "
             "varies within units and differs across them."
         )
     return Screened(fit, np.flatnonzero(~hidden), common, notes)
+
+
+def _require_calendar(design: Design) -> None:
+    purpose = "Without instruments, bias_correction=True is the half-panel jackknife, which"
+    if (period := period_of(design)) is None:
+        raise OptionError(
+            f"{purpose} needs the period. Name it second after the bar, or pass time= to the model."
+        )
+    in_time_order(period, purpose)
+
+
+def _drop_open_in_half(roster: Roster, fit: Fit) -> bool:
+    """Drop the units with a slope that their whole series determines, and one half does not."""
+    design = roster.design
+    lost = (HalfPanelFit(fit.panel).open[0] & ~fit.open[0])[design.intercept :]
+    return any(
+        roster.drop(units, f"{name!r} has no variation of its own in one half of the unit", _WHOLE)
+        for name, units in zip(design.varying.names, lost, strict=True)
+    )
 
 
 def _drop_constant(roster: Roster, fit: Fit) -> bool:

@@ -98,3 +98,20 @@ def test_table_c1_within_monte_carlo_error():
     assert pciv.mean() == pytest.approx(0.001, abs=0.017 * margin)
     assert pciv.std() == pytest.approx(0.017, abs=0.017 * margin / np.sqrt(2))
     assert np.mean(abs(pciv) < 1.96 * pciv_se) == pytest.approx(0.956, abs=0.22 * margin)
+
+
+def test_bias_correction(gasoline):
+    model = PCIV.from_formula(FORMULA, gasoline)
+    results = model.fit(bias_correction=True)
+    assert pair(results) == close(-0.90352786, 0.19658501)
+    california = results.unit_params.loc["California", "logprice"]
+    assert (results._coefficients.method.kappa, california) == close(3.87943709, -0.90608919)
+    assert pair(model.fit("jackknife", bias_correction=True)) == close(-0.90352786, 0.20376603)
+
+
+def test_bias_correction_with_a_common_regressor_and_weights(gasoline):
+    formula = FORMULA.replace("1 +", "1 + logincome +")
+    results = PCIV.from_formula(formula, gasoline, weights="volume").fit(bias_correction=True)
+    assert (*pair(results), results.params["logincome"]) == close(
+        -0.69568035, 0.13557293, 0.34454155
+    )

@@ -1,0 +1,95 @@
+"""From a panel and a choice of estimator to averages over units, under the one contract."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crcmodels._storage import stored
+from crcmodels.inference.contract import Estimate
+from crcmodels.models.pciv.core import Fit, Panel, PanelFit
+from crcmodels.models.pciv.corrected import CorrectedFit
+from crcmodels.models.pciv.half_panel import HalfPanelFit
+from crcmodels.models.pciv.scores import propagate
+from crcmodels.numerics.types import Floats, Ints
+
+
+@stored("pciv.Method")
+@dataclass(frozen=True)
+class Method:
+    """The paper's estimator or the `corrected` one, whose `kappa` resampling holds fixed."""
+
+    corrected: bool = False
+    kappa: float | None = None
+
+    def fit(self, panel: Panel, multiplicity: Floats | None = None) -> PanelFit:
+        """Fit. Without instruments, the correction is the half-panel jackknife."""
+        if not self.corrected:
+            return Fit(panel, multiplicity)
+        if len(panel.endog):
+            return CorrectedFit(panel, multiplicity, self.kappa)
+        return HalfPanelFit(panel, multiplicity)
+
+
+def average(fit: PanelFit, own: Ints, scores: bool, traits: Floats | None = None) -> Estimate:
+    """Average the `own` coefficients over units, or regress each on the units' `traits`."""
+    if traits is None:
+        traits, loadings = np.ones((1, len(fit.shares))), fit.shares[None]
+    else:
+        traits, root = traits[:, fit.present], np.sqrt(fit.shares)
+        lengths = np.linalg.norm(traits * root, axis=1)[:, None]
+        if not lengths.all() or np.linalg.matrix_rank(traits * root / lengths) < len(traits):
+            raise np.linalg.LinAlgError("The traits are collinear.")
+        loadings = np.linalg.pinv((traits * root / lengths).T) * root / lengths
+    values, result = fit.unit_params[own], None
+    params = values @ loadings.T
+    if scores:
+        direct = (values - params @ traits)[:, None] * loadings
+        picks = np.eye(len(fit.unit_params))[own]
+        weights = (picks[:, None, :, None] * loadings[:, None]).reshape(-1, *fit.unit_params.shape)
+        shared = propagate(fit, weights)
+        result = on_all_units(fit, direct.reshape(shared.shape) + shared)
+    params[fit.open[0][own][:, fit.shares > 0].any(axis=1)] = np.nan
+    return Estimate(params.ravel(), result)
+
+
+def on_all_units(fit: PanelFit, values: Floats, absent: float = 0) -> Floats:
+    """Widen `values` from the units that are present in `fit` to all."""
+    full = np.full((len(values), len(fit.present)), float(absent))
+    full[:, fit.present] = values
+    return full
+
+
+def report(fit: PanelFit, own: Ints, common: Ints, scores: bool) -> Estimate:
+    """Return the averages of `own`, then the `common` coefficients."""
+    params, shared = np.where(fit.open[1], np.nan, fit.common_params)[common], None
+    if scores:
+        none = np.broadcast_to(0.0, (len(common), *fit.unit_params.shape))
+        shared = on_all_units(fit, propagate(fit, none, np.eye(len(fit.common_params))[common]))
+    return Estimate.joined([average(fit, own, scores), Estimate(params, shared)])
+
+
+def estimate(
+    method: Method, panel: Panel, own: Ints, common: Ints, multiplicity: Floats | None, scores: bool
+) -> Estimate:
+    """Fit and `report`."""
+    return report(method.fit(panel, multiplicity), own, common, scores)
+
+
+def mechanisms(
+    method: Method,
+    panel: Panel,
+    own: Ints,
+    traits: Floats,
+    multiplicity: Floats | None,
+    scores: bool,
+) -> Estimate:
+    """Fit, and regress the `own` coefficients on the units' `traits`."""
+    return average(method.fit(panel, multiplicity), own, scores, traits)
+
+
+def unit_params(method: Method, panel: Panel, multiplicity: Floats | None) -> Floats:
+    """Fit, and return every unit's coefficients: NaN where they are open or the unit is absent."""
+    fit = method.fit(panel, multiplicity)
+    return on_all_units(fit, np.where(fit.open[0], np.nan, fit.unit_params), np.nan)

@@ -1,0 +1,41 @@
+"""How serial correlation multiplies the chance fit between an instrument and an error."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from crcmodels.numerics.groups import Groups, sum_by
+from crcmodels.numerics.types import Floats, Ints
+
+
+def inflation(groups: Groups, times: Ints | None, instruments: Floats, errors: Floats) -> float:
+    """Return κ = (1 + r)/(1 − r), where r is the mean product of their autocorrelations.
+
+    The rows of `instruments` and `errors` are paired. Without `times`, κ is one. If a unit has
+    several rows in a period, r is that of the periods' means, and κ also counts what rows of one
+    period share.
+    """
+    if times is None:
+        return 1.0
+    # A spare place after each unit's last period keeps it from the next unit's first.
+    cells = np.repeat(np.arange(groups.size) * (int(times.max()) + 2), groups.counts) + times
+    steps, series, size, between = np.diff(cells), [instruments, errors], 1.0, [1.0, 1.0]
+    if (steps <= 0).any():
+        cells, codes, counts = np.unique(cells, return_inverse=True, return_counts=True)
+        steps, size = np.diff(cells), groups.rows / len(cells)
+        series = [sum_by(codes, values, len(cells)) / np.sqrt(counts) for values in series]
+        pairs = zip(series, (instruments, errors), strict=True)
+        between = [float(np.mean(_share(_squares(a), b))) for a, b in pairs]
+    lagged = [_share(np.einsum("kn,kn,n->k", v[:, 1:], v[:, :-1], steps == 1), v) for v in series]
+    r = float(np.mean(lagged[0].clip(0) * lagged[1].clip(0)))
+    within = (1 - between[0]) * (1 - between[1]) * size / (size - 1) if size > 1 else 0
+    return (1 + r) / (1 - r) * size * between[0] * between[1] + within
+
+
+def _squares(series: Floats) -> Floats:
+    return np.einsum("kn,kn->k", series, series)
+
+
+def _share(sums: Floats, series: Floats) -> Floats:
+    squares = _squares(series)
+    return sums / np.where(squares > 0, squares, np.inf)
