@@ -8,8 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
+from crcmodels.inference.contract import Estimate, Estimator
 from crcmodels.numerics.types import Bools, Floats, Ints
+
+# From a draw's own and common coefficients, and its multiplicities, to further estimates.
+Finish: TypeAlias = Callable[[Floats, Floats, Floats], Estimate]
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,10 @@ class UnitFit:
         i. By default, those of least squares on the unit's exogenous and `fitted` regressors.
     controls
         Names in ``design.varying`` that keep a slope per unit in the fixed-effects fit too.
+    staged
+        From an estimator, and the `Finish` that gives the same from a draw's coefficients, to an
+        estimator that reuses the draws of the fit. By default, the first table
+        calls `refit` for each draw, and later ones reuse that.
     """
 
     refit: Callable[[Floats | None], Floats]
@@ -62,3 +71,4 @@ class UnitFit:
     fitted: Floats | None = None
     noise_weights: Callable[[int], Floats] | None = None
     controls: tuple[str, ...] = ()
+    staged: Callable[[Estimator, Finish], Estimator] | None = None

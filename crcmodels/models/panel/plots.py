@@ -7,28 +7,57 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from crcmodels.inference.covariance import WEAK_F
+from crcmodels.numerics.types import Bools
 from crcmodels.report.plots import guide
-from crcmodels.report.unit_plots import diagonal, ranked, scatter
+from crcmodels.report.unit_plots import diagonal, name_ends, ranked, reference, scatter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def slopes(ax: Axes | None, values: pd.Series, std_errors: pd.Series, average: float) -> Axes:
-    """Draw the slopes in order, with their intervals."""
-    ax = ranked(ax, values, f"Slope of {values.name}", 1.96 * std_errors.to_numpy())
-    return guide(ax, average, "Average", legend_at="upper left")
+def slopes(
+    ax: Axes | None,
+    values: pd.Series,
+    std_errors: pd.Series,
+    average: float,
+    pooled: tuple[float, str] = (np.nan, ""),
+    weak: Bools | None = None,
+) -> Axes:
+    """Draw the slopes in order with their intervals, beside the `pooled` estimate."""
+    pooled = pooled[0], pooled[1][:1].upper() + pooled[1][1:]
+    marked = None if weak is None else (weak, f"First-stage F below {WEAK_F}")
+    ax = ranked(ax, values, f"Slope of {values.name}", 1.96 * std_errors.to_numpy(), marked)
+    return guide(reference(ax, *pooled), average, "Average", legend_at="upper left")
 
 
-def heterogeneity(ax: Axes | None, values: pd.Series, shares: pd.Series, average: float) -> Axes:
+def heterogeneity(
+    ax: Axes | None,
+    values: pd.Series,
+    shares: pd.Series,
+    average: float,
+    what: str = "first-stage variation",
+) -> Axes:
     """Draw the slopes against the units' `shares` of the variation."""
-    ax = scatter(ax, shares, values, "Share of first-stage variation", f"Slope of {values.name}")
+    ax = scatter(ax, shares, values, f"Share of {what}", f"Slope of {values.name}")
     return guide(ax, average, "Average")
 
 
-def weights(ax: Axes | None, implicit: pd.Series, chosen: pd.Series) -> Axes:
+def weights(
+    ax: Axes | None, implicit: pd.Series, chosen: pd.Series, pooled: str = "fixed-effects IV"
+) -> Axes:
     """Draw the `implicit` weights against the `chosen` ones."""
-    label = "Implicit weight in fixed-effects IV"
-    if np.allclose(chosen, chosen.iloc[0], atol=0):
-        return guide(ranked(ax, implicit, label), chosen.iloc[0], "Equal weights")
+    label, positive = f"Implicit weight in {pooled}", chosen[chosen > 0]
+    if np.allclose(positive, positive.iloc[0], atol=0):
+        return guide(ranked(ax, implicit, label), positive.iloc[0], "Equal weights")
     return diagonal(scatter(ax, chosen, implicit, "Chosen weight", label), "Equal")
+
+
+def leave_one_out(ax: Axes | None, values: pd.Series, whole: pd.Series) -> Axes:
+    """Draw the estimates without each cluster in order, beside the tidy row of the `whole` fit."""
+    values = values.rename_axis(f"{values.index.name} left out")
+    ax = name_ends(ranked(ax, values, f"Estimate of {values.name}"), values)
+    if np.isfinite(error := whole["std_error"]):
+        low, high = whole["estimate"] - error, whole["estimate"] + error
+        ax.axhspan(low, high, color="0.92", zorder=0, label="± one standard error")
+    return guide(ax, whole["estimate"], "Whole sample", legend_at="upper left")
