@@ -54,9 +54,9 @@ def average(fit: PanelFit, own: Ints, scores: bool, traits: Floats | None = None
     return Estimate(params.ravel(), result)
 
 
-def on_all_units(fit: PanelFit, values: Floats, absent: float = 0) -> Floats:
+def on_all_units(fit: PanelFit, values: Floats) -> Floats:
     """Widen `values` from the units that are present in `fit` to all."""
-    full = np.full((len(values), len(fit.present)), float(absent))
+    full = np.zeros((len(values), len(fit.present)))
     full[:, fit.present] = values
     return full
 
@@ -87,9 +87,3 @@ def mechanisms(
 ) -> Estimate:
     """Fit, and regress the `own` coefficients on the units' `traits`."""
     return average(method.fit(panel, multiplicity), own, scores, traits)
-
-
-def unit_params(method: Method, panel: Panel, multiplicity: Floats | None) -> Floats:
-    """Fit, and return every unit's coefficients: NaN where they are open or the unit is absent."""
-    fit = method.fit(panel, multiplicity)
-    return on_all_units(fit, np.where(fit.open[0], np.nan, fit.unit_params), np.nan)

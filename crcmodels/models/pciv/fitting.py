@@ -21,7 +21,7 @@ from crcmodels.inference.plan import Plan
 from crcmodels.models.base_fitting import conclude
 from crcmodels.models.base_model import Origin
 from crcmodels.models.panel.roster import Roster, plan_over_units, units_of
-from crcmodels.models.pciv import averages, cautions, core, scores
+from crcmodels.models.pciv import averages, cautions, core, draws, scores
 from crcmodels.models.pciv.averages import Method
 from crcmodels.models.pciv.screening import own_names, screen
 from crcmodels.numerics.types import Bools, Floats, Ints
@@ -79,9 +79,7 @@ def fit_fields(
         endogenous = estimate[np.flatnonzero(own >= fit.n_exogenous)]
         if not corrected:
             notes += cautions.short_panel(design, fit, residuals, endogenous, plan)
-    covariance = partial(
-        infer, partial(averages.estimate, method, fit.panel, own, common), plan, estimate
-    )
+    covariance = partial(infer, draws.estimator(method, fit.panel, own, common), plan, estimate)
     if plan.cov_type == "bates-kim":
         covariance = partial(_bates_kim, fit, own, estimate, plan)
         notes += cautions.bates_kim(design)

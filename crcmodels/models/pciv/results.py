@@ -23,7 +23,7 @@ from crcmodels.models.panel.contract import UnitFit, UnitSlopes
 from crcmodels.models.panel.fixed_effects import FixedEffects, HausmanTest, hausman
 from crcmodels.models.panel.results import PanelResults
 from crcmodels.models.panel.roster import Roster, units_of
-from crcmodels.models.pciv import averages, core, plots, scores
+from crcmodels.models.pciv import averages, core, draws, plots, scores
 from crcmodels.models.pciv.corrected import CorrectedFit
 from crcmodels.models.pciv.first_stage import PCIVFirstStage
 from crcmodels.models.pciv.fitting import Coefficients, fit_fields
@@ -275,7 +275,7 @@ class PCIVResults(PanelResults):
         elif isinstance(fit, core.Fit) and fit.first is not None:
             fitted = fit.panel.endog - fit.first.solution.residuals
         return UnitFit(
-            refit=partial(averages.unit_params, method, fit.panel),
+            refit=draws.Refit(method, fit.panel).unit_params,
             propagate=partial(scores.propagate, fit),
             fitted=fitted,
             noise_weights=partial(scores.noise_weights, fit) if method.corrected else None,
@@ -333,13 +333,8 @@ class PCIVResults(PanelResults):
         )
 
     def _estimator(self) -> Estimator:
-        return partial(
-            averages.estimate,
-            self._coefficients.method,
-            self._panel,
-            self._coefficients.own,
-            self._coefficients.common,
-        )
+        fitted = self._coefficients
+        return draws.estimator(fitted.method, self._panel, fitted.own, fitted.common)
 
     def _predict(self, data: NewData) -> Floats:
         design, fitted, bound = self._design, self._coefficients, data.bound
