@@ -125,6 +125,9 @@ class _Stages:
 
 
 def _run(job: _Job, plan: Plan, draws: Sequence[int], width: int) -> tuple[Floats, Arrays]:
+    # Once it has freed one large block, glibc stops handing smaller ones back to the system, which
+    # every draw would have to ask for again (see M_MMAP_THRESHOLD in mallopt(3)).
+    np.empty(16 << 20, dtype=np.uint8)
     results, new = np.full((len(draws), width), np.nan), Arrays()
     with _one_thread(), np.errstate(all="ignore"):
         for row, draw in zip(results, draws, strict=True):

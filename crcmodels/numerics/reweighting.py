@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -73,7 +74,8 @@ class Condensed:
         cells, self.dummies = _cells(effects, groups)
         part, _ = Absorber(basis, ()).absorb(variables)
         values, coordinates = part.residuals, part.coordinates
-        self.to_common, self.least = np.empty((0, 0)), _DELICATE
+        self.to_common: Floats = np.empty((0, 0))
+        self.least = _DELICATE
         if self.n_common:
             part, floor = Absorber(basis, effects).absorb(common)
             dense, self.least = independent(part.residuals, floor)
@@ -88,8 +90,13 @@ class Condensed:
         self.own, self.values = rows[: basis.size].copy(), rows[basis.size :].copy()
         short = Groups(np.full(groups.size, rows.shape[2]))
         self.products = CrossProducts(short, _flat(self.values[: self.n_common]))
-        self.redundant = np.empty((0, 0))
+        self.redundant: Floats = np.empty((0, 0))
         if effects:
+            # Units seen in the same periods tend to share their exogenous variables' cell sums.
+            sums = (self.own[..., : self.roots.shape[1]] * self.roots).swapaxes(0, 1)
+            keys = np.array([unit.tobytes() for unit in sums], dtype=object)
+            _, first, self.pattern_of = np.unique(keys, True, True)
+            self.patterns = np.ascontiguousarray(sums[first].swapaxes(0, 1))
             self.redundant = _redundancies(self)
 
 
@@ -129,8 +136,9 @@ class Reweighted:
         self.coordinates = self._coordinates[condensed.n_common :]
         self._gram = condensed.products.total(multiplicity)
         self._own = condensed.own.take(self.present, axis=1)
-        self._roots = condensed.roots[self.present] * self.root[:, None]
-        self._levels = _Levels(condensed, self._roots, self._own) if self._roots.size else None
+        self._roots = condensed.roots.take(self.present, axis=0)
+        self._roots *= self.root[:, None]
+        self._levels = _Levels(condensed, self._roots, multiplicity) if self._roots.size else None
 
     def regress(
         self, outcomes: Floats, left: Floats | None = None, right: Floats | None = None
@@ -152,7 +160,7 @@ class Reweighted:
             gram -= crossed @ levels.T
         params = solve(gram[:, :q], gram[:, q:], self.condensed.least).T
         net = outcomes - (params @ _flat(common)).reshape(outcomes.shape) if q else outcomes.copy()
-        own = np.zeros((len(outcomes), *self._own.shape[:2]))
+        own: Floats = np.zeros((len(outcomes), *self._own.shape[:2]))
         if self._levels is not None:
             effects = self._levels.by_cell(levels[q:] - params @ levels[:q])[:, None] * self._roots
             own = inner(effects, self._own[..., : effects.shape[2]])
@@ -175,7 +183,7 @@ class _Levels:
     so if there are fewer such rows than levels they are solved in the rows' space (Woodbury).
     """
 
-    def __init__(self, condensed: Condensed, roots: Floats, own: Floats) -> None:
+    def __init__(self, condensed: Condensed, roots: Floats, multiplicity: Floats) -> None:
         self._dummies, self._roots = condensed.dummies, roots
         by_cell = np.einsum("uc,uc->c", roots, roots)
         self.lengths = np.sqrt(by_cell if self._dummies is None else by_cell @ self._dummies)
@@ -186,12 +194,16 @@ class _Levels:
         else:
             self._dummies = self._dummies * self._scale
             self.base = self._dummies.T * by_cell @ self._dummies + np.diag(self.lengths == 0)
-        self.own = self._products(own)
+        counts = np.bincount(condensed.pattern_of, multiplicity)
+        seen = np.flatnonzero(counts)
+        own = condensed.patterns.take(seen, axis=1) * np.sqrt(counts[seen])[:, None]
+        own = own.reshape(-1, len(by_cell))
+        self.own = own * self._scale if self._dummies is None else own @ self._dummies
         # Adding the redundant directions picks one of the many solutions.
         self._redundant = condensed.redundant.reshape(-1, len(self.lengths)) * self.lengths
 
     def _products(self, vectors: Floats) -> Floats:
-        """Return each vector's products with the dummies in each unit, (vectors × units, levels)."""
+        """Return the products with the dummies in each unit, (vectors × units, levels)."""
         cells = self._roots.shape[1]
         products = (vectors[..., :cells] * self._roots).reshape(-1, cells)
         return products if self._dummies is None else products @ self._dummies
@@ -203,19 +215,24 @@ class _Levels:
     def solve(
         self, values: Floats, left: Floats, right: Floats | None, on_left: Floats, on_right: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the levels for each of `values`, and the common variables' side of the equations."""
+        """Return the levels for each of `values`, and their terms in the dense equations."""
         lefts = self._products(left)
         rights = lefts if right is None else self._products(right)
         totals = np.einsum("vuc,uc->vc", values[..., : self._roots.shape[1]], self._roots)
         totals = totals if self._dummies is None else totals @ self._dummies
         crossed, target = totals[: len(on_left)] - on_left @ rights, totals - on_right @ lefts
+        if self.base is not None or len(self.own) + len(lefts) >= len(self.lengths):
+            return solve(self._net_of_own - lefts.T @ rights, target.T).T, crossed
         lefts = np.concatenate([self._redundant, self.own, lefts])
-        rights = np.concatenate([-self._redundant, self.own, rights])
-        if self.base is None and len(lefts) < len(self.lengths):
-            matrix = np.eye(len(lefts)) - rights @ lefts.T
-            return target + solve(matrix, rights @ target.T).T @ lefts, crossed
+        rights = lefts if right is None else np.concatenate([self._redundant, self.own, rights])
+        signs = np.where(np.arange(len(lefts)) < len(self._redundant), -1.0, 1.0)
+        matrix = np.diag(signs) - rights @ lefts.T
+        return target + solve(matrix, rights @ target.T).T @ lefts, crossed
+
+    @cached_property
+    def _net_of_own(self) -> Floats:
         base = np.eye(len(self.lengths)) if self.base is None else self.base
-        return solve(base - lefts.T @ rights, target.T).T, crossed
+        return base + self._redundant.T @ self._redundant - self.own.T @ self.own
 
 
 def independent(variables: Floats, floor: Floats) -> tuple[Orthogonal, float]:
@@ -298,7 +315,7 @@ def _condense(basis: UnitBasis, cells: Ints | None, values: Floats) -> tuple[Flo
     roots = np.sqrt(np.bincount(places, root**2, size))
     scale = 1 / np.where(roots > 0, roots, np.inf)
     rows = sum_by(places, values * root, size) * scale
-    parts = [rows.reshape(len(values), *shape)]
+    parts: list[Floats] = [rows.reshape(len(values), *shape)]
     if np.bincount(places).max() > 1:
         parts.append(shortened(groups, values - (rows * scale)[:, places] * root))
     return roots.reshape(shape), np.concatenate(parts, axis=2)
@@ -306,7 +323,7 @@ def _condense(basis: UnitBasis, cells: Ints | None, values: Floats) -> tuple[Flo
 
 def _redundancies(condensed: Condensed) -> Floats:
     """Return the combinations of levels that the exogenous variables, or other levels, span."""
-    levels = _Levels(condensed, condensed.roots, condensed.own)
+    levels = _Levels(condensed, condensed.roots, np.ones(len(condensed.roots)))
     own, size = levels.own, len(levels.lengths)
     if levels.base is None and len(own) < size:
         spectrum, vectors = np.linalg.eigh(np.eye(len(own)) - own @ own.T)

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from crcmodels.inference.contract import Estimate, Estimator, Staged
+from crcmodels.inference.contract import Estimate, Estimator, Staged, Step
 from crcmodels.models.pciv.averages import Method, estimate, on_all_units
 from crcmodels.models.pciv.core import Panel
 from crcmodels.models.pciv.corrected import Lean, fuller_shares
@@ -45,7 +45,7 @@ def estimator(method: Method, panel: Panel, own: Ints, common: Ints) -> Staged:
 def staged(method: Method, panel: Panel, whole: Estimator, finish: Finish) -> Staged:
     """Return `whole`, with draws that `finish` makes from the coefficients that `Refit` gives."""
     unpack = partial(_unpack, len(panel.common), finish)
-    return Staged(whole, partial(Refit, method, panel), unpack, "coefficients")
+    return Staged(whole, Refit(method, panel).prepared, unpack, "coefficients")
 
 
 class Refit:
@@ -57,29 +57,32 @@ class Refit:
 
     def __init__(self, method: Method, panel: Panel) -> None:
         self._method, self._panel = method, panel
-        self._fixed: Floats | None = None
-        self._quick: _Quick | None = None
-        self._parts: list[Refit] = []
+
+    def prepared(self) -> Refit:
+        """Do now, and not at the first call, the work that all draws share."""
+        _ = self._shortcut
+        return self
+
+    @cached_property
+    def _shortcut(self) -> Step | None:
+        method, panel = self._method, self._panel
         fuller = method.corrected and len(panel.endog)
-        if not (panel.effects or len(panel.common) or fuller):
+        if not (fuller or panel.effects or len(panel.common)):
             # Nothing ties one unit's coefficients to another's.
-            self._fixed = self._by_rows(None).reshape(-1, panel.groups.size)
-        elif method.corrected and not fuller:
+            return partial(_present, self._by_rows(None).reshape(-1, panel.groups.size))
+        if method.corrected and not fuller:
             parts = [panel, *(panel.take(*half) for half in halves(panel))]
-            self._parts = [Refit(Method(), part) for part in parts]
-        elif not fuller or method.kappa is not None:
-            with suppress(Delicate):
-                self._quick = _Quick(panel, method.kappa if fuller else None)
+            return partial(_jackknifed, [Refit(Method(), part).prepared() for part in parts])
+        with suppress(Delicate):
+            if not fuller or method.kappa is not None:
+                return _Quick(panel, method.kappa if fuller else None).fit
+        return None
 
     def __call__(self, multiplicity: Floats) -> Floats:
         """Fit."""
-        if self._fixed is not None:
-            return np.where(multiplicity > 0, self._fixed, 0).ravel()
-        if self._parts:
-            return np.dot(FACTORS, [part(multiplicity) for part in self._parts])
-        if self._quick is not None:
+        if self._shortcut is not None:
             with suppress(Delicate):
-                return self._quick.fit(multiplicity)
+                return self._shortcut(multiplicity)
         return self._by_rows(multiplicity)
 
     def unit_params(self, multiplicity: Floats | None) -> Floats:
@@ -92,6 +95,14 @@ class Refit:
         fit = self._method.fit(self._panel, multiplicity)
         own = on_all_units(fit, np.where(fit.open[0], np.nan, fit.unit_params))
         return np.append(own, np.where(fit.open[1], np.nan, fit.common_params))
+
+
+def _present(fixed: Floats, multiplicity: Floats) -> Floats:
+    return np.where(multiplicity > 0, fixed, 0).ravel()
+
+
+def _jackknifed(parts: list[Refit], multiplicity: Floats) -> Floats:
+    return np.dot(FACTORS, [part(multiplicity) for part in parts])
 
 
 class _Quick:
@@ -117,6 +128,7 @@ class _Quick:
 
     def fit(self, multiplicity: Floats) -> Floats:
         draw, kappa = Reweighted(self._condensed, multiplicity), self._kappa
+        slopes: Floats
         if not len(self._instruments):
             fitted, slopes = draw.regress(draw.variables), np.empty((0, len(draw.present)))
         else:
