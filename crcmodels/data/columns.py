@@ -19,6 +19,10 @@ _DATES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta"
 _NUMBER_TEXT = re.compile(
     r"\s*[(+\-−]?\s*[$€£¥]?\s*[+\-−]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s*[%$€£¥)\-]?\s*"
 )
+# A decimal with a unit, a currency or a mark of a footnote: "2.5 kg", "USD 3.10", "<0.1", "4.2*".
+_MEASURE_TEXT = re.compile(r"(?:[A-Z]{3} |[^\w]{0,3})-?\d[\d,]*[.,]\d+\s?\D{0,5}")
+# A few such values may well be the arms of an experiment.
+_FEW_MEASURES = 20
 _DATE_TEXT = re.compile(r"\s*\d{1,4}([-/.])\w{1,3}\1\d{1,4}([ T]\d\d?:\d\d.*)?\s*")
 
 
@@ -101,7 +105,7 @@ def check_not_disguised(series: pd.Series, name: str) -> None:
 
     if shown and mostly(_DATE_TEXT):
         raise _date_error(name, shown[0])
-    if shown and mostly(_NUMBER_TEXT):
+    if shown and (mostly(_NUMBER_TEXT) or (len(shown) > _FEW_MEASURES and mostly(_MEASURE_TEXT))):
         unreadable = pd.to_numeric(pd.Series(shown, dtype=object), errors="coerce").isna()
         options = "the right decimal=, thousands= and na_values="
         if isinstance(series.dtype, pd.CategoricalDtype):

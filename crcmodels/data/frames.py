@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import listed, suggestion
+from crcmodels._messages import Note, announce, listed, suggestion
 from crcmodels._storage import stored
-from crcmodels.exceptions import DataError, FormulaError
-
-_PANEL_KEYWORDS = ("EntityEffects", "TimeEffects", "FixedEffects")
-_STATA_PREFIXES = {"i": "C({})", "c": "{}", "l": "lag({})", "f": "lead({})", "d": "diff({})"}
+from crcmodels.data.labels import positions_of
+from crcmodels.data.series import as_series, by_position, from_narwhals, take_or_missing
+from crcmodels.exceptions import DataError, FormulaError, LabelWarning
 
 
 @stored("Source")
@@ -21,8 +20,11 @@ class Source:
     """Columns and named index levels of a pandas or polars frame.
 
     Every column comes out as a pandas Series with a default index. Later changes to the user's
-    frame do not reach it.
+    frame do not reach it. `notes` are the doubts from putting it together; a source derived from
+    this one starts without any.
     """
+
+    notes: tuple[Note, ...] = ()
 
     def __init__(self, frame: Any, index: pd.Index | int, columns: Mapping[str, pd.Series]) -> None:
         self._frame, self._columns = frame, dict(columns)
@@ -34,10 +36,7 @@ class Source:
     def of(cls, data: Any) -> Source:
         """Take a snapshot of `data`."""
         if isinstance(data, Mapping):
-            try:
-                data = pd.DataFrame(dict(data))
-            except ValueError as error:
-                raise DataError(f"The data do not form a table: {error}.") from None
+            return cls._of_mapping(dict(data))
         if isinstance(data, pd.DataFrame):
             copies_on_write = int(pd.__version__.split(".")[0]) >= 3
             return cls(data.copy(deep=not copies_on_write), data.index.copy(), {})
@@ -50,6 +49,23 @@ class Source:
                 "Collect a lazy frame first, and put arrays in a frame under the model's names."
             )
         return cls(frame.clone(), len(frame), {})
+
+    @classmethod
+    def _of_mapping(cls, data: dict[Any, Any]) -> Source:
+        try:
+            source = cls.of(pd.DataFrame(data))
+        except ValueError as error:
+            raise DataError(f"The data do not form a table: {error}.") from None
+        indexes = {name: v.index for name, v in data.items() if isinstance(v, pd.Series)}
+        first = next(iter(indexes.values()), None)
+        source.notes = tuple(
+            _scrambled(repr(name))
+            for name, index in indexes.items()
+            if first is not None
+            and len(index) == len(first)
+            and _may_be_meant_by_position(index, first)
+        )[:1]
+        return source
 
     def __len__(self) -> int:
         return len(self.index)
@@ -65,7 +81,7 @@ class Source:
         levels = [str(name) for name in self.index.names if name is not None]
         return list(dict.fromkeys([*self._labels, *self._columns, *levels]))
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._labels or name in self._columns or name in self.index.names
 
     def column(self, name: str) -> pd.Series:
@@ -77,24 +93,25 @@ class Source:
         if name not in self._labels:
             return self.level(self.index.names.index(name))
         column = self._frame[self._labels[name]]
-        if isinstance(column, pd.DataFrame):
-            raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Keep one.")
-        return _by_position(column) if isinstance(column, pd.Series) else _from_narwhals(column)
+        if len(self._labels) < len(self._frame.columns) and (
+            (count := list(map(str, self._frame.columns)).count(name)) > 1
+        ):
+            raise DataError(f"The data have {count} columns named {name!r}. Keep one.")
+        return by_position(column) if isinstance(column, pd.Series) else from_narwhals(column)
 
     def level(self, position: int) -> pd.Series:
         """Return one level of the index."""
-        return pd.Series(self.index.get_level_values(position).array)
+        return by_position(pd.Series(self.index.get_level_values(position).array))
 
     def unknown(self, name: str) -> FormulaError:
         """Return the error for a name that is not in the data."""
         names = self.names
         message = f"{name!r} is not a column of the data."
-        if name in _PANEL_KEYWORDS:
-            return FormulaError(f"{message} Name the effects after a bar: 'y ~ x | unit + year'.")
-        prefix, _, column = name.partition(".")
-        if prefix.lower() in _STATA_PREFIXES and column in names:
-            ours = _STATA_PREFIXES[prefix.lower()].format(column)
-            return FormulaError(f"{message} That is Stata's spelling; write {ours}.")
+        if isinstance(getattr(self._frame, "columns", None), pd.MultiIndex):
+            return FormulaError(
+                f"{message} The columns have names on several levels. Join them first, with "
+                "data.columns = data.columns.map('_'.join).str.strip('_')."
+            )
         for other in names:
             if other.strip() == name:
                 return FormulaError(
@@ -129,19 +146,21 @@ class Source:
         """Return a source that holds nothing but these columns."""
         return Source(None, self._rows, {name: self.column(name).copy() for name in names})
 
-    def aligned(self, value: Any, role: str) -> pd.Series:
+    def aligned(self, value: Any, role: str, notes: list[Note] | None = None) -> pd.Series:
         """Match a column's name, an array or a Series to the rows.
 
-        An array is matched by position and a Series by label: by a column, such as the unit, if
-        its index is named after one. The result is named, after `role` if need be.
+        An array is matched by position and a Series by label: by columns, such as the unit, if
+        its index is named after them. The result is named, after `role` if need be. A doubt about
+        the match is added to `notes`, or else given as a warning at once.
         """
         if isinstance(value, str):
             return self.column(value).rename(value)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         name = getattr(value, "name", None)
+        doubts: list[Note] = []
         if isinstance(value, pd.Series):
-            series = self._by_label(value, role)
+            series = self._by_label(value, role, doubts)
         else:
             series = as_series(value, role)
         if len(series) != len(self):
@@ -149,14 +168,19 @@ class Source:
                 f"{role} has {len(series):,} values, but the data have {len(self):,} rows. "
                 "Pass one value for each row, or the name of a column."
             )
+        (announce if notes is None else notes.extend)(doubts)
         return series.rename(name if isinstance(name, str) and name else role)
 
-    def _by_label(self, series: pd.Series, role: str) -> pd.Series:
-        labels = series.index
-        if isinstance(labels.name, str) and labels.name in self and labels.is_unique:
-            positions = labels.get_indexer(pd.Index(self.column(labels.name)))
+    def _by_label(self, series: pd.Series, role: str, doubts: list[Note]) -> pd.Series:
+        labels, values = series.index, by_position(series)
+        named = all(isinstance(name, str) and name in self for name in labels.names)
+        same = labels.nlevels > 1 and labels.names == self.index.names and labels.equals(self.index)
+        if named and not same and labels.is_unique:
+            keys = [self.column(name) for name in labels.names]
+            rows = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
+            positions = positions_of(rows, labels)
         elif labels.equals(self.index):
-            return _by_position(series).copy()
+            return values.copy()
         elif isinstance(self._rows, int):
             if labels.nlevels == 1 and len(labels) == len(self) and self.index.isin(labels).all():
                 raise DataError(
@@ -164,9 +188,15 @@ class Source:
                     "index to match it by. Pass its .to_numpy() to match by position, or its "
                     ".sort_index() to match by label."
                 )
-            return _by_position(series).copy()
+            return values.copy()
         elif labels.is_unique and self.index.is_unique and labels.nlevels == self.index.nlevels:
-            positions = labels.get_indexer(self.index)
+            positions = positions_of(self.index, labels)
+            if _may_be_meant_by_position(labels, self.index):
+                # It is plainly right if it repeats a column, or if the position says the same.
+                matched, name = take_or_missing(values, positions), series.name
+                column = self.column(name) if isinstance(name, str) and name in self else values
+                if not (matched.equals(column) or matched.equals(values)):
+                    doubts.append(_scrambled(role))
         else:
             positions = np.array([-1])
         if (positions < 0).all():
@@ -175,59 +205,28 @@ class Source:
                 "indexes do not match one to one. Put it in the data as a column, or pass "
                 "its .to_numpy() to match by position."
             )
-        return take_or_missing(series, positions)
+        return take_or_missing(values, positions)
 
 
-def as_series(value: Any, role: str) -> pd.Series:
-    """Copy one column of any kind into a Series."""
-    if type(value).__module__.partition(".")[0] in ("polars", "pyarrow"):
-        import narwhals as nw
+def _may_be_meant_by_position(labels: pd.Index, rows: pd.Index) -> bool:
+    """Whether one index is the 0…n−1 that pandas makes up, and may not name the other's rows.
 
-        native = nw.from_native(value, series_only=True, pass_through=True)
-        if isinstance(native, nw.Series):
-            return _from_narwhals(native)
-    if isinstance(value, pd.MultiIndex):
-        value = value.to_frame()
-    if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(value, copy=True)
-    if isinstance(value, np.ma.MaskedArray):
-        value = pd.DataFrame(value)
-    array = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise DataError(
-            f"{role} must be one column: a column's name, an array or a Series. "
-            f"It has the shape {array.shape}."
-        )
-    return pd.Series(array, copy=True).infer_objects()
+    Filtered rows beside a Series of the whole frame are the usual way to match by label.
+    """
+
+    def made_up(index: pd.Index) -> bool:
+        return bool(index.equals(pd.RangeIndex(len(index))))
+
+    if len(labels) == len(rows):
+        return made_up(labels) != made_up(rows)
+    return len(labels) > len(rows) and made_up(rows)
 
 
-def take_or_missing(series: pd.Series, positions: Any) -> pd.Series:
-    """Take by position, with a missing value for -1, and without rounding large integers."""
-    if series.dtype.kind in "iub" and isinstance(series.dtype, np.dtype) and (positions < 0).any():
-        series = series.convert_dtypes()
-    return pd.Series(series.array.take(positions, allow_fill=True))
-
-
-def _by_position(series: pd.Series) -> pd.Series:
-    return series.set_axis(pd.RangeIndex(len(series)))
-
-
-def _from_narwhals(column: Any) -> pd.Series:
-    """Convert without pyarrow, which polars does not require."""
-    import narwhals as nw
-
-    present = column.drop_nulls()
-    native = column.dtype.is_integer() or column.dtype.is_float() or column.dtype == nw.Boolean
-    series = pd.Series(present.to_numpy() if native else present.to_list(), copy=True)
-    if column.dtype == nw.Date:
-        series = pd.to_datetime(series)
-    elif column.dtype == nw.Enum:
-        series = series.astype(pd.CategoricalDtype(column.cat.get_categories().to_list(), True))
-    elif column.dtype == nw.Categorical:
-        series = series.astype("category")
-    if len(present) == len(column):
-        return series
-    null = column.is_null().to_numpy()
-    return take_or_missing(series, np.where(null, -1, np.cumsum(~null) - 1))
+def _scrambled(role: str) -> Note:
+    text = (
+        f"{role} was matched to the rows by index label, but only one of the two indexes is the "
+        "default 0, 1, 2, … of these rows. If that index was made afresh after sorting or "
+        "filtering, the values are now in the wrong rows. Pass .to_numpy() to match by position, "
+        "or .reindex() it to the data's index to say that the labels are right."
+    )
+    return Note(text, LabelWarning)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import Note, listed
+from crcmodels._messages import Note
 from crcmodels._storage import stored
 from crcmodels.data.columns import factorize
+from crcmodels.data.lookalikes import doubtful_numbers, doubtful_text
 from crcmodels.exceptions import LabelWarning
 from crcmodels.numerics.groups import renumber
 from crcmodels.numerics.types import Bools, Ints
@@ -99,25 +99,36 @@ class Labels:
 
     def positions_in(self, levels: pd.Index) -> Ints:
         """Return each row's position in other `levels`, -1 if it is missing or not there."""
-        return np.append(levels.get_indexer(self.levels), -1)[self.codes]
+        return np.append(positions_of(self.levels, levels), -1)[self.codes]
 
     def lookalikes(self) -> list[Note]:
-        """Warn of labels that differ only by case, by surrounding spaces or by type."""
-        if self.levels.dtype.kind not in "OU" or self.levels.nlevels > 1:
+        """Warn of labels that count as different, or as the same, and may not be meant to."""
+        kind = self.levels.dtype.kind
+        if kind not in "fOU" or self.levels.nlevels > 1:
             return []
-        spellings = defaultdict(list)
-        for level in self.take(self.codes >= 0).levels.tolist():
-            spellings[str(level).strip().casefold()].append(level)
-        alike = [listed(group) for group in spellings.values() if len(group) > 1]
-        if not alike:
-            return []
-        more = f"; and {len(alike) - 3:,} more sets" if len(alike) > 3 else ""
-        text = (
-            f"Labels of {self.name!r} that differ only by case or surrounding spaces count as "
-            f"different: {'; '.join(alike[:3])}{more}. If they mean the same, clean them with "
-            ".str.strip().str.upper()."
-        )
-        return [Note(text, LabelWarning)]
+        levels = self.take(self.codes >= 0).levels
+        texts = (doubtful_numbers if kind == "f" else doubtful_text)(levels, self.name)
+        return [Note(text, LabelWarning) for text in texts]
+
+
+def positions_of(labels: pd.Index, levels: pd.Index) -> Ints:
+    """Find `labels` among distinct `levels`, whatever dtypes hold them. -1 is not found."""
+    return comparable(levels).get_indexer(comparable(labels))
+
+
+def comparable(index: pd.Index) -> pd.Index:
+    """Give dates one dtype, and truth values that of the 0 and 1 that they equal."""
+    if isinstance(index, pd.MultiIndex):
+        return index.set_levels([comparable(level) for level in index.levels])
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(index.tolist(), tupleize_cols=False)
+    if index.dtype.kind == "b" and not index.hasnans:
+        return index.astype(np.int64)
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        index = pd.Index(index.tolist())
+    if index.dtype == object and index.inferred_type == "date":
+        return pd.DatetimeIndex(np.array(index.where(index.notna(), None), dtype="M8[s]"))
+    return index
 
 
 def _dense_integers(series: pd.Series) -> tuple[Ints, pd.Index] | None:

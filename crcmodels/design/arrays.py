@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from crcmodels._messages import Note
 from crcmodels.data import columns
-from crcmodels.data.frames import Source, as_series
+from crcmodels.data.frames import Source
+from crcmodels.data.series import as_series
 from crcmodels.exceptions import DataError
 from crcmodels.formula.terms import Factor, Specification, Term
 
@@ -48,12 +50,15 @@ def restate(
     empty = Source(None, indexes[0] if labelled else rows, {})
 
     data: dict[str, pd.Series] = {}
+    doubts: dict[str, list[Note]] = {}
     terms: dict[str, list[Term]] = {role: [] for role in ("outcome", *blocks)}
     constant, spelt = None, {"outcome": "dependent", "bar": "absorb", **(arguments or {})}
     for role, value in {"outcome": dependent, **blocks}.items():
         argument = spelt.get(role, role)
         for position, (name, column) in enumerate(_split(value, argument)):
-            series = empty.aligned(column, f"{argument} ({name})").rename(name)
+            series = empty.aligned(
+                column, f"{argument} ({name})", doubts.setdefault(role, [])
+            ).rename(name)
             if role in ("exog", "varying") and constant is None and _all_ones(pd.Series(column)):
                 constant = position
                 continue
@@ -69,7 +74,9 @@ def restate(
     fields: dict[str, Any] = {role: tuple(dict.fromkeys(found)) for role, found in terms.items()}
     fields["outcome"] = terms["outcome"][0]
     spec = Specification(intercept=intercept or constant is not None, **fields)
-    return Restated(spec, empty.with_columns(data), constant)
+    source = empty.with_columns(data)
+    source.notes = tuple(notes[0] for notes in doubts.values() if notes)
+    return Restated(spec, source, constant)
 
 
 def _all_ones(series: pd.Series) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -13,10 +13,10 @@ from crcmodels._storage import stored
 from crcmodels.data.calendar import Calendar
 from crcmodels.data.frames import Source
 from crcmodels.data.labels import Labels
+from crcmodels.design import cautions
 from crcmodels.design.absorbed_slopes import split_bar, with_slopes
 from crcmodels.design.blocks import Encoding
 from crcmodels.design.evaluate import Evaluator
-from crcmodels.design.lags import lagged_outcome, swapped_axes
 from crcmodels.design.names import Captured, Expression, Resolver
 from crcmodels.design.roles import assign_roles
 from crcmodels.exceptions import FormulaError
@@ -49,6 +49,11 @@ class BoundFormula:
     weights: pd.Series | None
     zero_weight_drops: bool
     notes: tuple[Note, ...]
+
+    @property
+    def panel(self) -> bool:
+        """Whether the model averages over units, each with coefficients of its own."""
+        return not self.zero_weight_drops
 
     def evaluator(
         self, source: Source | None = None, encoding: Encoding | None = None
@@ -105,8 +110,12 @@ def prepare(
     A `panel` model must have a unit and averages over units. Other models take their unit from
     the index only if a shift needs it, so that an index alone never changes a result.
     """
-    source, unit_term = _named_term(source, unit, "unit")
-    source, period_term = _named_term(source, time, "time")
+    notes, source = list(source.notes), source.with_columns({})
+    source, unit_term = _named_term(source, unit, "unit", notes)
+    source, period_term = _named_term(source, time, "time", notes)
+    for factor in spec.excluded:
+        if factor.kind == "lookup" and factor.text not in source:
+            raise source.unknown(factor.text)
     spec, slopes = split_bar(spec, source)
     unclaimed = [term for term in spec.bar if term not in (unit_term, period_term)]
     unclaimed = unclaimed if bar_names_unit else []
@@ -115,12 +124,13 @@ def prepare(
     if period_term is None and unclaimed and len(unclaimed[0]) == 1:
         period_term = unclaimed[0]
     period_named = period_term is not None
-    spec, notes = with_slopes(spec, slopes, unit_term)
+    spec, repeats = with_slopes(spec, slopes, unit_term)
 
     resolver = Resolver(source, namespace)
     factors = factors_of(spec.outcome, *spec.regressors, *spec.instruments, *spec.bar)
     expressions = {factor: resolver.resolve(factor) for factor in factors}
     source = resolver.source
+    notes += repeats + resolver.notes
     if any(expressions[factor].shifts for factor in factors_of(*spec.bar)):
         raise FormulaError("lag, lead and diff cannot follow the bar. Compute the column first.")
 
@@ -132,6 +142,8 @@ def prepare(
         if unit_term is None:
             first, second = (second, first) if period_term == (Factor(first),) else (first, second)
             unit_term = (Factor(first),)
+            if period_term is None and not shifts:
+                notes += cautions.swapped_index(source.index, first, second)
         if period_term is None and unit_term == (Factor(second),) and shifts and unit is None:
             raise FormulaError(
                 f"lag, lead and diff cannot tell the unit from the period: {second!r} comes first "
@@ -151,10 +163,14 @@ def prepare(
 
     spec, repeats = assign_roles(spec, expressions, derived)
     notes += repeats
+    notes += cautions.instruments_after_bar(spec)
     if shifts and unit_term and period_term:
-        notes += swapped_axes(unit_term, period_term) if unit is None else []
-        notes += lagged_outcome(spec, expressions) if panel or unit_term in spec.bar else []
-    bound = BoundFormula(
+        notes += cautions.swapped_axes(unit_term, period_term) if unit is None else []
+        notes += (
+            cautions.lagged_outcome(spec, expressions) if panel or unit_term in spec.bar else []
+        )
+    weights = None if weights is None else source.aligned(weights, "weights", notes)
+    return BoundFormula(
         spec=spec,
         source=source,
         expressions=expressions,
@@ -163,18 +179,19 @@ def prepare(
         period=period_term,
         period_named=period_named,
         index_levels=index_levels,
-        weights=None,
+        weights=weights,
         zero_weight_drops=not panel,
         notes=tuple(notes),
     )
-    return bound if weights is None else replace(bound, weights=source.aligned(weights, "weights"))
 
 
-def _named_term(source: Source, value: Any, role: str) -> tuple[Source, Term | None]:
+def _named_term(
+    source: Source, value: Any, role: str, notes: list[Note]
+) -> tuple[Source, Term | None]:
     """Turn ``unit=`` or ``time=`` into a term, adding a column if it is not a name."""
     if value is None:
         return source, None
-    series = source.aligned(value, role)
+    series = source.aligned(value, role, notes)
     name = str(series.name)
     if isinstance(value, str) or (name in source and source.column(name).equals(series)):
         return source, (Factor(name),)

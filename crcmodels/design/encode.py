@@ -23,8 +23,8 @@ _Columns = dict[Term, list[tuple[str, Any]]]
 
 def encode_blocks(
     spec: Specification, values: Mapping[Factor, Value], rows: int
-) -> tuple[dict[str, Block], list[Note]]:
-    """Encode the right-hand side.
+) -> tuple[dict[str, Block], list[Note], dict[str, Term]]:
+    """Encode the right-hand side. Also return the term that each column comes from.
 
     The endogenous terms and the instruments are each coded as one formula with the exogenous
     terms, so that a categorical gets the right number of dummies on both sides.
@@ -51,7 +51,8 @@ def encode_blocks(
         text = f"Dropped for having one level, or being spanned by other terms: {listed(empty)}."
         notes.append(Note(text, CollinearityWarning))
     roles = ("exog", "varying", "endog", "instruments", "derived")
-    return {role: _block(getattr(spec, role), columns, rows) for role in roles}, notes
+    blocks = {role: _block(getattr(spec, role), columns, rows) for role in roles}
+    return blocks, notes, {name: term for term, named in columns.items() for name, _ in named}
 
 
 def _encode(

@@ -14,13 +14,22 @@ import pandas as pd
 from crcmodels._messages import counted, listed
 from crcmodels.data import columns
 from crcmodels.data.calendar import Calendar
-from crcmodels.data.frames import Source, as_series, take_or_missing
+from crcmodels.data.frames import Source
 from crcmodels.data.labels import Labels
+from crcmodels.data.series import as_series, take_or_missing
+from crcmodels.design import arithmetic
 from crcmodels.design.names import Captured, Expression, Shift
 from crcmodels.exceptions import CRCError, DataError, FormulaError
 from crcmodels.formula import formulaic_backend as backend
 from crcmodels.formula.formulaic_backend import Categories
 from crcmodels.numerics.types import Bools, Floats, Ints
+
+# What a transform learns inside a shift is kept under this prefix, as it comes from all rows.
+SHIFTED = "shifted "
+_ROW_BY_ROW = (
+    " 'and', 'or', 'not', 'in', 'if', max and min do not work row by row. Write (a > 0) & (b > 0), "
+    "|, ~, x.isin([a, b]), np.where, np.maximum or np.minimum."
+)
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,8 @@ class Evaluator:
 
     Shifts are taken on all rows. Everything else sees only the rows asked for, so a transform
     such as ``center`` learns from the estimation sample. What it learns goes into `states`; pass
-    those back as `learnt` to apply the same transforms to other data.
+    those back as `learnt` to apply the same transforms to other data. `calendar` is set once a
+    shift has needed it.
     """
 
     def __init__(
@@ -68,10 +78,17 @@ class Evaluator:
     ) -> None:
         self.source, self._captured, self._learnt = source, captured, learnt
         self._make_calendar = calendar
-        self._calendar: Calendar | None = None
+        self.calendar: Calendar | None = None
         self._inputs: dict[str | Shift, pd.Series] = {}
         self._missing: dict[str | Shift, Bools] = {}
         self.states: dict[str, dict[str, Any]] = {}
+
+    def changing(self, changed: Mapping[str, pd.Series]) -> Evaluator:
+        """Return an evaluator with these columns replaced, and this one's calendar and states."""
+        source = self.source.with_columns(changed)
+        other = Evaluator(source, self._captured, self._make_calendar, self.states)
+        other.calendar = self.calendar
+        return other
 
     def input(self, item: str | Shift) -> pd.Series:
         """Return a column or a shift on all rows."""
@@ -92,7 +109,7 @@ class Evaluator:
         if expression.code == "_0":
             return self.input(expression.inputs[0])
         present = ~np.any(list(self.missing(expression).values()), axis=0)
-        result = self._run(expression, np.flatnonzero(present), key + expression.text)
+        result = self.run(expression, np.flatnonzero(present), key + expression.text)
         parts = backend.columns_of(result.values if isinstance(result, Categories) else result)
         if len(parts) != 1:
             raise FormulaError(
@@ -103,10 +120,10 @@ class Evaluator:
         return take_or_missing(series, np.where(present, np.cumsum(present) - 1, -1))
 
     def _shifted(self, shift: Shift) -> pd.Series:
-        if self._calendar is None:
-            self._calendar = self._make_calendar(self)
-        now = self.series(shift.inner, key="shifted ")
-        earlier = self._calendar.earlier(shift.steps)
+        if self.calendar is None:
+            self.calendar = self._make_calendar(self)
+        now = self.series(shift.inner, key=SHIFTED)
+        earlier = self.calendar.earlier(shift.steps)
         if not shift.difference:
             return take_or_missing(now, earlier)
         values = columns.numbers(now, shift.inner.text)
@@ -123,7 +140,7 @@ class Evaluator:
                 return Value(values, (values,))
             result: Any = series.iloc[rows].reset_index(drop=True)
         else:
-            result = self._run(expression, rows, text)
+            result = self.run(expression, rows, text)
         if backend.codes_itself(result):
             return Value(result)
         if isinstance(result, Categories):
@@ -143,23 +160,30 @@ class Evaluator:
         plain = len(parts) == 1 and not backend.is_prepared(result)
         return Value(numbers[0] if plain else result, numbers)
 
-    def _run(self, expression: Expression, rows: Ints | slice, key: str) -> Any:
+    def run(self, expression: Expression, rows: Ints | slice, key: str) -> Any:
+        """Return whatever the code gives on `rows`. Its transforms remember under `key`."""
         names = {**backend.FUNCTIONS, **self._captured.objects()}
         for j, item in enumerate(expression.inputs):
             series = self.input(item).iloc[rows].reset_index(drop=True)
-            names[f"_{j}"] = _plain(series, expression.exact).rename(_text(item))
+            names[f"_{j}"] = _plain(series).rename(_text(item))
         state = {} if self._learnt is None else copy.deepcopy(self._learnt.get(key, {}))
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
                 warnings.simplefilter("ignore", SyntaxWarning)
-                result = backend.evaluate(expression.code, names, state)
+                result = arithmetic.run(expression.code, names, state)
         except CRCError:
             raise
+        except arithmetic.MisreadError as error:
+            raise FormulaError(f"In {expression.text!r}, {error}") from None
         except Exception as error:  # The term is the user's code.
             self._check_text_inputs(expression, arithmetic_only=False)
+            cause = (
+                _ROW_BY_ROW if "truth value" in str(error) else f" {type(error).__name__}: {error}"
+            )
+            cause = cause.replace("Categories.__init__", "C")
             raise FormulaError(
-                f"The term {expression.text!r} cannot be evaluated. {type(error).__name__}: {error}"
+                f"The term {expression.text!r} cannot be evaluated.{cause}"
             ) from error
         if state:
             self.states[key] = state
@@ -192,17 +216,16 @@ def _count(rows: Ints | slice, length: int) -> int:
     return length if isinstance(rows, slice) else len(rows)
 
 
-def _plain(series: pd.Series, exact: bool) -> pd.Series:
+def _plain(series: pd.Series) -> pd.Series:
     """Copy a column without missing values into a dtype on which NumPy's functions work."""
     if columns.kind_of(series) != "number":
         return series.copy()
-    if exact:
-        inferred = pd.api.types.infer_dtype(series)
-        if inferred == "boolean":
-            return series.astype(bool)
-        if inferred == "integer":
-            narrow = series.dtype.kind in "iu" and series.dtype.itemsize < 8
-            return pd.Series(series.to_numpy(dtype=np.int64) if narrow else series.tolist())
+    inferred = pd.api.types.infer_dtype(series)
+    if inferred == "boolean":
+        return series.astype(bool)
+    if inferred == "integer":
+        fits = series.dtype.kind == "i" or (series.dtype.kind == "u" and series.dtype.itemsize < 8)
+        return pd.Series(series.to_numpy(dtype=np.int64) if fits else series.tolist(), copy=True)
     return pd.Series(columns.to_floats(series), copy=True)
 
 

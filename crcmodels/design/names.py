@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
-import copy
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import suggestion
+from crcmodels._messages import Note, suggestion
 from crcmodels._storage import freeze, stored, thaw
 from crcmodels.data.frames import Source
+from crcmodels.design.snapshots import snapshot
 from crcmodels.exceptions import FormulaError
+from crcmodels.formula import dialects
 from crcmodels.formula.formulaic_backend import FUNCTIONS
 from crcmodels.formula.python_terms import called, name_of, to_text, to_tree
 from crcmodels.formula.terms import Factor
@@ -23,6 +25,7 @@ from crcmodels.formula.terms import Factor
 SHIFTS = ("lag", "lead", "diff")
 # These mean the same in every formula, whatever the caller has defined.
 _RESERVED = ("C", "I")
+_PANEL_KEYWORDS = ("EntityEffects", "TimeEffects", "FixedEffects")
 
 
 @stored("Shift")
@@ -39,16 +42,11 @@ class Shift:
 @stored("Expression")
 @dataclass(frozen=True)
 class Expression:
-    """Code whose `inputs`, columns by name or shifts, are called ``_0``, ``_1`` and so on.
-
-    With `exact`, integers and booleans keep their type. Otherwise they become floats first, so
-    that arithmetic cannot overflow.
-    """
+    """Code whose `inputs`, columns by name or shifts, are called ``_0``, ``_1`` and so on."""
 
     text: str
     code: str
     inputs: tuple[str | Shift, ...]
-    exact: bool = False
 
     def columns(self) -> set[str]:
         """Return the columns that it reads, in any period."""
@@ -64,6 +62,11 @@ class Expression:
                 offsets = (0, item.steps) if item.difference else (item.steps,)
                 found |= {(name, k + step) for name, k in item.inner.reads() for step in offsets}
         return found
+
+    def parts(self) -> list[Expression]:
+        """Return itself, and the expressions inside its shifts."""
+        shifts = [item for item in self.inputs if isinstance(item, Shift)]
+        return [self, *(part for shift in shifts for part in shift.inner.parts())]
 
     @property
     def shifts(self) -> bool:
@@ -105,19 +108,52 @@ class Resolver:
     """Turns factors into expressions. Columns come before the caller's variables.
 
     A variable of the caller's that has one value for each row joins `source` as a column.
+    Doubts about how it was matched to the rows go to `notes`.
     """
 
     def __init__(self, source: Source, namespace: Mapping[str, Any]) -> None:
         self.source, self._namespace = source, namespace
         self.captured = Captured()
+        self.notes: list[Note] = []
 
     def resolve(self, factor: Factor) -> Expression:
         """Resolve one factor."""
         if factor.kind == "python":
-            return self._expression(to_tree(factor.text), factor.text)
+            tree = to_tree(factor.text)
+            if isinstance(tree, ast.Subscript) and self._column_named(tree.value):
+                raise FormulaError(
+                    f"{factor.text!r} would pick rows of a column. Write lag(x) for an earlier "
+                    "row, unit[x] after the bar or C(group):x for a slope in each group, and "
+                    "backticks around a name with brackets in it."
+                )
+            return self._expression(tree, factor.text)
         if not self._is_column(factor.text):
-            raise self.source.unknown(factor.text)
+            raise self._unknown(factor.text)
         return Expression(factor.text, "_0", (factor.text,))
+
+    def _unknown(self, name: str) -> FormulaError:
+        message, (prefix, _, rest) = f"{name!r} is not a column of the data.", name.partition(".")
+        if name in _PANEL_KEYWORDS:
+            return FormulaError(f"{message} Name the effects after a bar: 'y ~ x | unit + year'.")
+        if rest and hasattr(self._namespace.get(prefix), "columns"):
+            return FormulaError(
+                f"{message} Name the column without its frame {prefix!r}, as {rest}, or write "
+                f"{prefix}[{rest!r}] if it is only in that frame."
+            )
+        if ours := dialects.from_stata(name, self.source):
+            return FormulaError(f"{message} That is Stata's spelling; write {ours}.")
+        return self.source.unknown(name)
+
+    def _column_named(self, node: ast.expr) -> str | None:
+        """Return the column of the data that `node` spells, with dots as in R's names, if any."""
+        if not isinstance(node, ast.Name | ast.Attribute):
+            return None
+        name = name_of(node) if isinstance(node, ast.Name) else to_text(node)
+        if name in self.source:
+            return name
+        # Python has rewritten some letters of a name by now: the micro sign, say, as a Greek mu.
+        others = () if name.isascii() else self.source.names
+        return next((n for n in others if unicodedata.normalize("NFKC", n) == name), None)
 
     def _is_column(self, name: str) -> bool:
         if name in self.source:
@@ -125,23 +161,20 @@ class Resolver:
         value = self._namespace.get(name)
         vector = isinstance(value, np.ndarray | list) and np.shape(value) == (len(self.source),)
         if vector or (isinstance(value, pd.Series) and len(value) >= len(self.source)):
-            self.source = self.source.with_columns({name: self.source.aligned(value, name)})
+            column = self.source.aligned(value, name, self.notes)
+            self.source = self.source.with_columns({name: column})
         return name in self.source
 
     def _expression(self, tree: ast.expr, text: str) -> Expression:
         tree = _categories_outermost(tree)
         nodes = list(ast.walk(tree))
-        if any(_is_caret_power(node) for node in nodes):
-            raise FormulaError(f"In {text!r}, '^' is Python's exclusive or. Write ** for a power.")
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        logic = ast.Invert | ast.BitAnd | ast.BitOr | ast.BitXor | ast.Subscript
-        exact = called(tree) == "C" or any(isinstance(node, logic) for node in nodes)
         inputs: list[str | Shift] = []
         code = ast.unparse(self._rewrite(tree, inputs, local))
         if not inputs:
             raise FormulaError(f"The term {text!r} uses no column of the data. Name one in it.")
-        return Expression(text, code, tuple(inputs), exact)
+        return Expression(text, code, tuple(inputs))
 
     def _rewrite(self, node: Any, inputs: list[str | Shift], local: set[str]) -> Any:
         """Return `node` with its columns and shifts replaced by numbered inputs."""
@@ -154,6 +187,8 @@ class Resolver:
             if name == "func" and isinstance(child, ast.Name):
                 if child.id not in local:
                     self._capture(name_of(child), function=True)
+            elif name == "func" and isinstance(child, ast.Attribute):
+                child.value = self._rewrite(child.value, inputs, local)
             elif isinstance(child, ast.AST):
                 setattr(node, name, self._rewrite(child, inputs, local))
             elif isinstance(child, list):
@@ -161,8 +196,6 @@ class Resolver:
                     self._rewrite(part, inputs, local) if isinstance(part, ast.AST) else part
                     for part in child
                 ]
-        if isinstance(node, ast.Lambda):
-            _bind_free_names(node, local)
         return node
 
     def _input(self, node: Any, local: set[str]) -> str | Shift | None:
@@ -173,6 +206,12 @@ class Resolver:
             if not isinstance(name, str):
                 raise FormulaError('Q takes the name of one column, as in Q("my column").')
             return self.resolve(Factor(name)).text
+        if getattr(node, "id", None) not in local and (column := self._column_named(node)):
+            return column
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            known = {*self.source.names, *self._namespace, *FUNCTIONS, *local}
+            if node.value.id not in known and dialects.from_stata(to_text(node), self.source):
+                raise self._unknown(to_text(node))
         if isinstance(node, ast.Subscript | ast.Attribute) and self._is_table(node.value):
             return self._column_of_table(node)
         if isinstance(node, ast.Name) and node.id not in local:
@@ -192,7 +231,7 @@ class Resolver:
         """Add ``frame["x"]`` or ``matrix[:, 0]`` as a column, so that it follows the rows."""
         text = to_text(node)
         try:
-            column = self.source.aligned(eval(text, dict(self._namespace)), text)
+            column = self.source.aligned(eval(text, dict(self._namespace)), text, self.notes)
         except Exception as error:  # The code is the user's.
             raise FormulaError(
                 f"{text!r} must give one value for each row. Put it in the data as a column."
@@ -208,15 +247,11 @@ class Resolver:
         if usable and not (name in FUNCTIONS and (name in _RESERVED or patsys)):
             if self._is_table(ast.Name(name)):
                 raise FormulaError(f"{name!r} is a whole table. Name its columns in the formula.")
-            mutable = isinstance(value, dict | list | set | np.ndarray | pd.Series)
-            self.captured.live[name] = copy.copy(value) if mutable else value
+            self.captured.live[name] = snapshot(value, self._namespace.get("__name__"))
         elif name in FUNCTIONS or (hasattr(builtins, name) and function):
             return
         elif function:
-            raise FormulaError(
-                f"{name!r} is not a function known here.{suggestion(name, [*FUNCTIONS, *SHIFTS])} "
-                "Define it before building the model, or use NumPy's, as in np.sqrt(x)."
-            )
+            raise FormulaError(f"{name!r} is not a function known here. {_function_hint(name)}")
         elif name not in ("int", "float", "str", "bool"):
             raise self.source.unknown(name)
 
@@ -241,17 +276,13 @@ class Resolver:
         return Shift(text, inner, -int(steps) if kind == "lead" else int(steps), kind == "diff")
 
 
-def _is_caret_power(node: ast.AST) -> bool:
-    caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
-    return caret and any(isinstance(part, ast.Constant) for part in ast.iter_child_nodes(node))
-
-
-def _bind_free_names(node: ast.Lambda, local: set[str]) -> None:
-    """Pass a lambda the term's names as defaults: evaluated code gives it no enclosing scope."""
-    names = {n.id for n in ast.walk(node.body) if isinstance(n, ast.Name)} - local
-    for name in sorted(names):
-        node.args.kwonlyargs.append(ast.arg(name))
-        node.args.kw_defaults.append(ast.Name(name, ast.Load()))
+def _function_hint(name: str) -> str:
+    if hint := dialects.function_hint(name):
+        return hint
+    if isinstance(vars(np).get(name), np.ufunc):
+        return f"Write np.{name}(x)."
+    nearest = suggestion(name, [*FUNCTIONS, *SHIFTS])
+    return f"{nearest} Define it before building the model, or use NumPy's.".lstrip()
 
 
 def _categories_outermost(tree: ast.expr) -> ast.expr:

@@ -14,10 +14,13 @@ from crcmodels.data.labels import Labels
 from crcmodels.design.blocks import Block, Design, Encoding
 from crcmodels.design.bound_formula import BoundFormula
 from crcmodels.design.encode import encode_blocks
-from crcmodels.design.evaluate import Evaluator, Value, check_finite
+from crcmodels.design.evaluate import SHIFTED, Evaluator, check_finite
+from crcmodels.design.names import Expression
+from crcmodels.design.sample import build_design
 from crcmodels.exceptions import CRCError, DataError, PredictionWarning
+from crcmodels.formula import formulaic_backend as backend
 from crcmodels.formula.terms import Term, factors_of, term_name
-from crcmodels.numerics.orthogonal import Basis
+from crcmodels.numerics.orthogonal import Basis, norms
 from crcmodels.numerics.types import Bools, Floats, Ints
 
 _ROLES = ("exog", "varying", "endog", "derived", "instruments")
@@ -35,7 +38,7 @@ class NewData:
     @classmethod
     def of(cls, bound: BoundFormula, encoding: Encoding, source: Source) -> NewData:
         """Wrap new data."""
-        return cls(bound, encoding, bound.evaluator(source, encoding), [])
+        return cls(bound, encoding, bound.evaluator(source, encoding), list(source.notes))
 
     def variables(self, *, instruments: bool = False, rows: Ints | None = None) -> Block:
         """Return every regressor, on all rows or on `rows`."""
@@ -49,6 +52,8 @@ class NewData:
         for expression in expressions.values():
             for flags in self.evaluator.missing(expression).values():
                 usable &= ~flags[rows]
+        if (calendar := self.evaluator.calendar) is not None and calendar.extended:
+            self.notes.extend(Note(text, PredictionWarning) for text in calendar.doubts())
         if not usable.any():
             raise DataError("Every row of the new data misses a value that the formula needs.")
         values, known = {}, np.ones(usable.sum(), dtype=bool)
@@ -65,7 +70,7 @@ class NewData:
                 known &= codes >= 0
                 value = value.with_labels(Labels(factor.text, codes.clip(min=0), levels))
             values[factor] = value
-        blocks, _ = encode_blocks(spec, values, len(known))
+        blocks, *_ = encode_blocks(spec, values, len(known))
         block = Block.stacked(*(blocks[role] for role in _ROLES))
         full = np.full((len(block), len(rows)), np.nan)
         full[:, np.flatnonzero(usable)[known]] = block.values[:, known]
@@ -89,6 +94,22 @@ class NewData:
             self.notes.append(Note(text, PredictionWarning))
         return flags
 
+    def unrepeatable(self, design: Design) -> list[Note]:
+        """Warn of terms that do not mean on new rows what they meant in the sample, `design`."""
+        bound, texts = self.bound, []
+        if terms := depends_on_sample(bound, design):
+            texts.append(
+                f"{listed(terms)} depends on other rows, and is computed afresh from the new data. "
+                "Write it with center(), scale(), bs() or C(), which remember the sample."
+            )
+        elif terms := _changed_since(bound, design):
+            texts.append(
+                f"{listed(terms)} no longer gives the values that it gave in the fit, so the "
+                "predictions do not belong to it. Something that it uses has changed, or it is "
+                "random. Compute it as a column of the data, and fit again."
+            )
+        return [Note(text, PredictionWarning) for text in texts]
+
     def codes(self, term: Term, levels: pd.Index) -> Ints:
         """Return each row's position in the fitted `levels` of a unit, period or effect."""
         return self._positions(self.bound.labels(term, self.evaluator), levels)
@@ -111,6 +132,8 @@ class NewData:
                 f"The fit has no estimate for {labels.name} {listed(labels.take(unseen).levels)}, "
                 f"so the prediction is NaN in {counted(int(unseen.sum()), 'row')}."
             )
+            if (positions < 0).all() and len(levels) and labels.levels.dtype != levels.dtype:
+                text += f" Its labels have another type ({levels.dtype}), so convert these to it."
             self.notes.append(Note(text, PredictionWarning))
         return positions
 
@@ -118,27 +141,59 @@ class NewData:
 def depends_on_sample(bound: BoundFormula, design: Design) -> list[str]:
     """Name the factors, such as ``I(x - x.mean())``, whose value in a row depends on others."""
     evaluator, rows = bound.evaluator(None, design.encoding), np.sort(design.rows)
-    half, found = len(rows) // 2 + 1, []
-    for factor in factors_of(*bound.spec.regressors):
-        expression = bound.expressions[factor]
-        if expression.code == "_0":
-            continue
-        try:
-            whole, part = (_cells(evaluator.value(expression, at)) for at in (rows, rows[:half]))
-            same = whole.shape[0] == part.shape[0] and np.allclose(whole[:, :half], part, 1e-12, 0)
-        except CRCError:
-            same = False
-        found += [] if same else [expression.text]
+    found = []
+    for factor in factors_of(*bound.spec.regressors, *bound.spec.bar):
+        outer, *shifted = bound.expressions[factor].parts()
+        parts = [(outer, outer.text), *((part, SHIFTED + part.text) for part in shifted)]
+        if not all(_row_by_row(evaluator, part, key, rows) for part, key in parts):
+            found.append(outer.text)
     return found
 
 
-def _cells(value: Value) -> Floats:
-    if value.labels is None:
-        return np.atleast_2d(value.columns)
-    return (
-        pd.util.hash_array(value.labels.levels.map(str).to_numpy(object))[None, value.labels.codes]
-        / 1
-    )
+def _row_by_row(evaluator: Evaluator, expression: Expression, key: str, rows: Ints) -> bool:
+    """Whether some rows alone get the values that they get among all `rows`."""
+    if expression.code == "_0":
+        return True
+    rows = rows[~np.any(list(evaluator.missing(expression).values()), axis=0)[rows]]
+
+    def cells(at: slice) -> list[np.ndarray]:
+        result = evaluator.run(expression, rows[at], key)
+        result = result.values if isinstance(result, backend.Categories) else result
+        return [np.asarray(column) for column in backend.columns_of(result)]
+
+    def same(first: np.ndarray, second: np.ndarray) -> bool:
+        if first.shape != second.shape or not {first.dtype.kind, second.dtype.kind} <= set("biuf"):
+            return bool(np.array_equal(first.astype(str), second.astype(str)))
+        return bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
+
+    try:
+        whole = cells(slice(None))
+        # Every other row changes the means of groups, and a few rows change the extremes.
+        for at in (slice(1, None, 2), slice(0, 2), slice(-2, None)):
+            part = cells(at) if len(rows[at]) else [column[at] for column in whole]
+            if len(part) != len(whole) or not all(map(same, (c[at] for c in whole), part)):
+                return False
+    except CRCError:
+        return False
+    return True
+
+
+def _changed_since(bound: BoundFormula, design: Design) -> list[str]:
+    """Name the regressors of `design` that come out differently when it is built again."""
+    expressions = [bound.expressions[factor] for factor in factors_of(*bound.spec.regressors)]
+    coded = [e.text for e in expressions if any(part.code != "_0" for part in e.parts())]
+    if not coded:
+        return []
+    try:
+        again = build_design(bound)
+    except CRCError:
+        return coded
+    if not np.array_equal(again.rows, design.rows):
+        return coded
+    then, now = (Block.stacked(d.exog, d.varying, d.endog, d.derived) for d in (design, again))
+    names = [name for name in then.names if name in now.names and any(t in name for t in coded)]
+    then, now = then.select(names), now.select(names)
+    return then.flagged(norms(then.values - now.values) > 1e-6 * norms(then.values))
 
 
 def linear_combination(variables: Block, names: Sequence[str], params: Floats) -> Floats:

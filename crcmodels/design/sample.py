@@ -11,11 +11,19 @@ import pandas as pd
 from crcmodels._messages import Note, counted, listed
 from crcmodels.data import columns
 from crcmodels.data.labels import Labels
+from crcmodels.design import cautions
 from crcmodels.design.blocks import BLOCKS, Block, Design, Encoding
 from crcmodels.design.bound_formula import BoundFormula
 from crcmodels.design.encode import encode_blocks
 from crcmodels.design.evaluate import Evaluator, Value, check_finite
-from crcmodels.exceptions import DataError, FormulaError, IdentificationError, MissingValueWarning
+from crcmodels.design.precision import rounding_noise, without_rounding_noise
+from crcmodels.exceptions import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    MissingValueWarning,
+    SpecificationWarning,
+)
 from crcmodels.formula.terms import Factor, Specification, Term, factors_of, term_name
 from crcmodels.numerics.types import Bools, Floats, Ints
 
@@ -45,13 +53,14 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
     complete, values = _evaluate(bound, evaluator, factors, absent)
     positions = np.flatnonzero(complete)
     categories = [value.labels for value in values.values() if value.labels is not None]
-    blocks, notes = encode_blocks(spec, values, len(positions))
+    blocks, notes, terms = encode_blocks(spec, values, len(positions))
     blocks["outcome"] = _outcome(spec.outcome, values)
     # A stray label can cost its own row a lag, so all rows are searched.
     for coded in (*labels.values(), *categories):
         notes += coded.lookalikes()
 
     keys = [labels[term] for term in (bound.unit, bound.period) if term]
+    notes += _cautions(bound, evaluator, values, keys, dropped=bool(absent))
     if (order := _panel_order(keys, positions if absent else slice(None))) is not None:
         positions = positions[order]
         blocks = {role: Block(b.names, b.values.take(order, axis=1)) for role, b in blocks.items()}
@@ -73,10 +82,40 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
         unit_in_bar=bound.unit in spec.bar,
         weights=_weight_block(bound.weights, weights, positions),
         notes=(*bound.notes, *dict.fromkeys(notes)),
-        absorbed_slopes=_absorbed_slopes(spec, values, blocks["varying"]),
+        absorbed_slopes=tuple(name for name, term in terms.items() if term in spec.absorbed_slopes),
     )
-    _check_design(design, spec)
-    return design
+    _check_design(design, spec, values)
+    noise = rounding_noise(bound, evaluator, values, complete)
+    shares = {name: sum(noise.get(f, 0) for f in term) for name, term in terms.items()}
+    return without_rounding_noise(design, shares, panel=bound.panel)
+
+
+def _cautions(
+    bound: BoundFormula,
+    evaluator: Evaluator,
+    values: Mapping[Factor, Value],
+    keys: Sequence[Labels],
+    *,
+    dropped: bool,
+) -> list[Note]:
+    """Collect the doubts about the calendar and the terms. `keys` are the unit and the period."""
+    notes = [Note(text, SpecificationWarning, "uneven calendar") for text in _calendar(evaluator)]
+    notes += cautions.doubtful_spellings(bound.spec, values, evaluator)
+    coded = [e for e in bound.expressions.values() if any(p.code != "_0" for p in e.parts())]
+    disturbed = "rows with missing values have been left out" if dropped else ""
+    if coded and len(keys) == 2 and not disturbed:
+        periods = keys[1].codes[order := np.argsort(keys[0].codes, kind="stable")]
+        if ((np.diff(periods) < 0) & (np.diff(keys[0].codes[order]) == 0)).any():
+            disturbed = f"those are not in the order of {keys[1].name!r}"
+    for expression in coded:
+        notes += cautions.doubtful_code(
+            expression, evaluator, bound.captured, units=bound.unit is not None, disturbed=disturbed
+        )
+    return notes
+
+
+def _calendar(evaluator: Evaluator) -> list[str]:
+    return [] if evaluator.calendar is None else evaluator.calendar.doubts()
 
 
 def _panel_order(keys: Sequence[Labels], rows: Ints | slice) -> Ints | None:
@@ -103,7 +142,8 @@ def _evaluate(
         complete = ~reduce(np.logical_or, absent.values(), np.zeros(size, dtype=bool))
         if not complete.any():
             cause = f"every row misses a value ({_tally(absent)})" if size else "the data are empty"
-            raise DataError(f"No rows are left: {cause}. Check those variables and any filter.")
+            remedy = " ".join(_calendar(evaluator)) or "Check those variables and any filter."
+            raise DataError(f"No rows are left: {cause}. {remedy}")
         rows: Ints | slice = np.flatnonzero(complete) if absent else slice(None)
         values, settled = {}, True
         for factor in factors:
@@ -170,22 +210,21 @@ def _outcome(term: Term, values: Mapping[Factor, Value]) -> Block:
     return Block((name,), np.array(product[None]))
 
 
-def _absorbed_slopes(
-    spec: Specification, values: Mapping[Factor, Value], varying: Block
-) -> tuple[str, ...]:
-    """Name the columns of the absorbed slopes, which come last among the varying ones."""
-    count = 0
+def _check_design(design: Design, spec: Specification, values: Mapping[Factor, Value]) -> None:
     for factor in factors_of(*spec.absorbed_slopes):
         if not values[factor].columns:
             raise DataError(
                 f"{factor.text!r} holds labels, so a unit cannot have a slope on it. Convert it "
                 f"to numbers for a trend, or write 'unit:{factor.text}' for an effect in each cell."
             )
-        count += len(values[factor].columns)
-    return varying.names[len(varying) - count :]
-
-
-def _check_design(design: Design, spec: Specification) -> None:
+    for labels in design.absorbed:
+        distinct = labels.size == design.nobs > 2 and labels.levels.dtype.kind == "f"
+        if distinct and (labels.levels.to_numpy(dtype=float) % 1).any():
+            raise IdentificationError(
+                f"{labels.name!r} has another value in every row, so its effects absorb "
+                "everything. Only labels follow the bar. Write a control among the regressors, "
+                "and an instrument as in 'y ~ w + [x ~ z]'."
+            )
     for block in (getattr(design, role) for role in BLOCKS):
         sizes = np.maximum(block.values.max(axis=1), -block.values.min(axis=1))
         if extreme := block.flagged(~(sizes <= _LARGEST) | ((sizes > 0) & (sizes < _SMALLEST))):

@@ -5,17 +5,23 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 from crcmodels.exceptions import FormulaError
+from crcmodels.formula import dialects, limits
 from crcmodels.formula import formulaic_backend as backend
-from crcmodels.formula import limits
-from crcmodels.formula.formulaic_backend import Token, pointing
-from crcmodels.formula.python_terms import identifiers, normalized
-from crcmodels.formula.terms import Factor, Specification, Term, factors_of
+from crcmodels.formula.formulaic_backend import Operation, Token, pointing
+from crcmodels.formula.operators import check_operations, removed_from_dot
+from crcmodels.formula.python_terms import STRING_OR_BACKTICKS, identifiers, normalized
+from crcmodels.formula.terms import ONE, Doubt, Factor, Specification, Term, factors_of, term_name
 
-_ONE: Term = (Factor("1", "literal"),)
 _CLOSERS = {")": "(", "]": "["}
 _SHAPE = "'outcome ~ regressors + [endogenous ~ instruments] | unit + effects'"
+_BLOCK = "Write instruments in square brackets, as [endogenous ~ instruments]."
+_MIXED = (
+    "'|' cannot stand in parentheses. For lme4's (x | unit), a slope for each unit, write "
+    "'y ~ [x] | unit'; join several endogenous variables with '+'."
+)
 
 
 def parse(formula: str, columns: Sequence[str] = ()) -> Specification:
@@ -27,26 +33,18 @@ def parse(formula: str, columns: Sequence[str] = ()) -> Specification:
     right, *bars = _split(parser.tokens[len(left) + 1 :], "|")
     if len(sides) > 1 or len(bars) > 1:
         raise parser.misplaced_part(left, right, bars)
-    outcome = parser.plain(left, "the outcome")
-    if len(outcome) != 1 or not factors_of(*outcome):
-        raise parser.error(left, "The outcome must be one term. Write I(a + b) for a sum.")
-    bar = parser.plain(parser.subscripted(bars[0]), "the unit, after the bar") if bars else []
-    if any(factor.kind == "literal" for term in bar for factor in term):
-        raise parser.error(bars[0], "Only the unit and the effects may follow the bar.")
-    return parser.regressors(right, Specification(outcome[0], bar=_without_c(bar)), columns)
-
-
-def parse_terms(text: str) -> tuple[Term, ...]:
-    """Parse a sum of terms, such as ``"size + C(region)"``."""
-    parser = _Parser(text)
-    return _by_degree([term for term in parser.plain(parser.tokens, "a term") if term != _ONE])
+    spec = Specification(parser.outcome(left), bar=parser.bar(bars[0]) if bars else ())
+    spec = parser.regressors(right, spec, columns)
+    return replace(
+        spec, doubts=tuple(dict.fromkeys(parser.doubts)), excluded=tuple(parser.excluded)
+    )
 
 
 def parse_sum(text: str) -> tuple[tuple[Term, ...], bool]:
     """Parse a sum of terms, such as ``"0 + size + C(region)"``, and say if it has an intercept."""
     parser = _Parser(text)
     terms = parser.with_intercept(parser.tokens)
-    return _by_degree([term for term in terms if term != _ONE]), _ONE in terms
+    return _by_degree([term for term in terms if term != ONE]), ONE in terms
 
 
 class _Parser:
@@ -58,7 +56,11 @@ class _Parser:
             )
         limits.require(len(formula) <= limits.MAX_CHARACTERS, "characters", limits.MAX_CHARACTERS)
         self.formula = formula
-        self.tokens = [self._tidy(token) for token in backend.tokens(formula)]
+        self.doubts: list[Doubt] = []
+        self.excluded: list[Factor] = []
+        self.tokens = backend.tokens(formula)
+        self._check_dialects()
+        self.tokens = [self._tidy(token) for token in self.tokens]
         operands = sum(token.kind in ("name", "python", "value") for token in self.tokens)
         limits.require(operands <= limits.MAX_TERMS, "terms", limits.MAX_TERMS)
         self._check_brackets()
@@ -67,14 +69,43 @@ class _Parser:
         start, end = (part[0].start, part[-1].end) if part else (len(self.formula),) * 2
         return pointing(self.formula, start, end, message)
 
+    def _check_dialects(self) -> None:
+        """Explain what another language, or Python outside ``I()``, would accept."""
+        quoted = STRING_OR_BACKTICKS.sub(
+            lambda match: match[0] if match[0] == "``" else "_" * len(match[0]), self.formula
+        )
+        if empty := re.search(r"``|\{\}", quoted):
+            message = "These quotes or braces are empty. Put a name in them, or remove them."
+            raise pointing(self.formula, *empty.span(), message)
+        for at, (before, token) in enumerate(pairwise(self.tokens)):
+            if token.kind == "name" and self._source([token]) == "if" and before.kind != "operator":
+                raise self.error([token], "A formula has no 'if'. Filter the data first.")
+            if before.kind == "python" and self.formula[before.end : token.start + 1] == ".":
+                if re.match(r"(?i)[lfd]\(", before.text):
+                    raise self.error([before, token], dialects.function_hint(before.text[0]))
+                chain = [before]
+                for link in self.tokens[at + 1 :]:
+                    if self.formula[chain[-1].end : link.start + 1] != ".":
+                        break
+                    chain.append(link)
+                message = f"A chain of methods must stand in I(): I({self._source(chain)})."
+                raise self.error(chain, message)
+        for token in self.tokens:
+            if token.matches("="):
+                instrumented = "~" in quoted or "(" in quoted[: token.start]
+                raise self.error([token], _BLOCK if instrumented else f"Write {_SHAPE}, with '~'.")
+            if token.kind == "operator" and (hint := dialects.operator_hint(token.text)):
+                raise self.error([token], f"{token.text!r} is not an operator of formulas. {hint}")
+
     def _tidy(self, token: Token) -> Token:
         if token.kind != "python":
             return token
         try:
             return replace(token, text=normalized(token.text))
         except (SyntaxError, UnicodeError) as error:
-            reason = error.args[0]
-            raise self.error([token], f"This term is not valid Python: {reason}.") from None
+            message = f"This term is not valid Python: {str(error.args[0]).partition('. ')[0]}."
+            hint = dialects.syntax_hint(token.text)
+            raise self.error([token], f"{message} {hint}".strip()) from None
 
     def _check_brackets(self) -> None:
         opened: list[Token] = []
@@ -85,18 +116,14 @@ class _Parser:
             elif token.matches(*_CLOSERS):
                 if not opened or opened.pop().text != _CLOSERS[token.text]:
                     raise self.error([token], f"This {token.text!r} closes nothing. Remove it.")
-            elif token.matches("=") or (token.matches("~") and opened and opened[-1].text == "("):
-                message = "Write instruments in square brackets, as [endogenous ~ instruments]."
-                raise self.error([token], message)
+            elif token.matches("~", "|") and opened and opened[-1].text == "(":
+                raise self.error([token], _BLOCK if token.text == "~" else _MIXED)
         if opened:
             raise self.error(opened[-1:], f"This {opened[-1].text!r} is never closed. Close it.")
 
     def _source(self, part: Sequence[Token]) -> str:
-        """Return the text of a part, with any backtick or brace that ends it."""
-        if not part:
-            return ""
-        end = part[-1].end + (self.formula[part[-1].end : part[-1].end + 1] in ("`", "}"))
-        return self.formula[part[0].start : end]
+        """Return the text of a part."""
+        return self.formula[part[0].start : part[-1].end] if part else ""
 
     def misplaced_part(
         self, left: list[Token], right: list[Token], bars: list[list[Token]]
@@ -114,10 +141,39 @@ class _Parser:
         after_second = len(symbol) + sum(len(part) for part in _split(self.tokens, symbol)[:2])
         return self.error(
             self.tokens[after_second : after_second + 1],
-            f"The formula has a second {symbol!r} outside brackets. Write {_SHAPE}.",
+            f"The formula has a second {symbol!r} outside brackets. Write {_SHAPE}, and pass "
+            "any clusters to fit().",
         )
 
-    def subscripted(self, part: Sequence[Token]) -> list[Token]:
+    def outcome(self, part: Sequence[Token]) -> Term:
+        """Read the left-hand side, where no operator but ``:`` has a meaning."""
+        if not any(t.kind == "value" or (t.kind == "operator" and t.text != ":") for t in part):
+            return self.plain(part, "the outcome")[0]
+        raise self.error(
+            part,
+            f"The outcome must be one term. For arithmetic write I({self._source(part)}), and put "
+            "backticks around a name with symbols in it.",
+        )
+
+    def bar(self, part: Sequence[Token]) -> tuple[Term, ...]:
+        """Read the unit and the effects. ``C(state)`` is ``state``: all there are labels."""
+        known = len(self.doubts)
+        terms = self.plain(self._subscripted(part), "the unit, after the bar")
+        del self.doubts[known:]  # Nobody expects arithmetic of labels.
+        if any(factor.kind == "literal" for term in terms for factor in term):
+            raise self.error(part, "Only the unit and the effects may follow the bar.")
+        for term in terms:
+            unmarked = [factor for factor in term if not factor.text.startswith("C(")]
+            for factor in unmarked if len(unmarked) < len(term) else ():
+                text = (
+                    f"After the bar, {term_name(term)!r} is an effect for each combination, not a "
+                    f"slope on {factor.text!r}. For slopes write it among the regressors, or "
+                    f"unit[{factor.text}] after the bar. For the combinations, leave out C()."
+                )
+                self.doubts.append((factor, text, False))
+        return tuple(dict.fromkeys(tuple(map(_without_c, term)) for term in terms))
+
+    def _subscripted(self, part: Sequence[Token]) -> list[Token]:
         """Join a name to the square brackets after it, which a backtick or a space has split."""
         outside, blocks = _lift_blocks(part)
         joined: list[Token] = []
@@ -137,11 +193,15 @@ class _Parser:
         for token in part:
             if token.matches("~", "|", "[") or (token.matches(".") and not columns):
                 raise self.error([token], f"{token.text!r} cannot stand here. Write {_SHAPE}.")
-        terms = backend.expand(self.formula, part, columns)
+        terms = backend.expand(self.formula, part, columns, self._check_operations)
         limits.require(len(terms) <= limits.MAX_TERMS, "terms", limits.MAX_TERMS)
         longest, most = max(map(len, terms), default=0), limits.MAX_FACTORS_IN_TERM
         limits.require(longest <= most, "factors in an interaction", most)
         return terms
+
+    def _check_operations(self, operations: Sequence[Operation]) -> None:
+        self.doubts += check_operations(self.formula, operations)
+        self.excluded += removed_from_dot(operations)
 
     def with_intercept(self, part: Sequence[Token], columns: Sequence[str] = ()) -> list[Term]:
         """Expand a part that has an intercept unless it removes it."""
@@ -152,8 +212,8 @@ class _Parser:
         return self.plain([*one, *part], "regressors", columns)
 
     def _bracketed(self, part: Sequence[Token], what: str) -> list[Term]:
-        terms = [term for term in self.plain(part, what) if term != _ONE]
-        if _ONE not in self.with_intercept(part):
+        terms = [term for term in self.plain(part, what) if term != ONE]
+        if ONE not in self.with_intercept(part):
             raise self.error(part, "Remove the intercept outside the brackets: 'y ~ 0 + [...]'.")
         if not terms:
             raise self.error(part, f"The brackets lack {what}. Write {_SHAPE}.")
@@ -187,26 +247,21 @@ class _Parser:
                     "Brackets can only be added to the other regressors. Put interactions "
                     "inside them, as in [x + x:w ~ z + z:w].",
                 )
-        if _ONE not in terms and any(_writes_one(block) for block in blocks.values()):
+        if ONE not in terms and any(_writes_one(block) for block in blocks.values()):
             raise self.error(part, "The intercept is both removed and written in brackets.")
         return replace(
             spec,
-            intercept=_ONE in terms,
-            exog=_by_degree([term for term in terms if term != _ONE and term[0] not in blocks]),
+            intercept=ONE in terms,
+            exog=_by_degree([term for term in terms if term != ONE and term[0] not in blocks]),
             varying=_by_degree(varying),
             endog=_by_degree(endog),
             instruments=_by_degree(instruments),
         )
 
 
-def _without_c(terms: Sequence[Term]) -> tuple[Term, ...]:
-    """Read ``C(state)`` after the bar as ``state``: everything there is a label."""
-
-    def bare(factor: Factor) -> Factor:
-        match = re.fullmatch(r"C\((?:([^\W\d]\w*)|`([^`]*)`)\)", factor.text)
-        return Factor(match[1] or match[2]) if match and factor.kind == "python" else factor
-
-    return tuple(dict.fromkeys(tuple(map(bare, term)) for term in terms))
+def _without_c(factor: Factor) -> Factor:
+    match = re.fullmatch(r"C\((?:([^\W\d]\w*)|`([^`]*)`)\)", factor.text)
+    return Factor(match[1] or match[2]) if match and factor.kind == "python" else factor
 
 
 def _depths(part: Sequence[Token]) -> list[int]:

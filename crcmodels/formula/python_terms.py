@@ -7,10 +7,11 @@ import re
 import warnings
 from itertools import accumulate
 
+from crcmodels.exceptions import FormulaError
 from crcmodels.formula import limits
 from crcmodels.formula.terms import Factor
 
-_STRING_OR_BACKTICKS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
+STRING_OR_BACKTICKS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
 _STAND_IN = re.compile(r"_backtick_([0-9a-f]*)_")
 _MAX_DEPTH = 200
 _ROUNDING = ("round", "around", "rint", "floor", "ceil", "trunc", "sign", "digitize", "int")
@@ -18,11 +19,7 @@ _ROUNDING = ("round", "around", "rint", "floor", "ceil", "trunc", "sign", "digit
 
 def to_tree(code: str) -> ast.expr:
     """Parse code. Each backticked name becomes an identifier that `name_of` reads back."""
-
-    def stand_in(match: re.Match[str]) -> str:
-        return match[0] if match[1] is None else f" _backtick_{match[1].encode().hex()}_ "
-
-    source = _STRING_OR_BACKTICKS.sub(stand_in, code).strip()
+    source = _without_backticks(code)
     steps = ((c in "([{") - (c in ")]}") for c in source)
     nesting = max(accumulate(steps), default=0)
     limits.require(nesting <= limits.MAX_NESTING, "nesting", limits.MAX_NESTING)
@@ -37,6 +34,13 @@ def to_tree(code: str) -> ast.expr:
     return tree
 
 
+def _without_backticks(code: str) -> str:
+    def stand_in(match: re.Match[str]) -> str:
+        return match[0] if match[1] is None else f" _backtick_{match[1].encode().hex()}_ "
+
+    return STRING_OR_BACKTICKS.sub(stand_in, code).strip()
+
+
 def to_text(tree: ast.expr) -> str:
     """Spell a tree in the standard way, with its backticks."""
     return _STAND_IN.sub(lambda m: f"`{bytes.fromhex(m[1]).decode()}`", ast.unparse(tree))
@@ -44,7 +48,24 @@ def to_text(tree: ast.expr) -> str:
 
 def normalized(code: str) -> str:
     """Spell code in the standard way, so that equal terms have equal names."""
-    return to_text(to_tree(code))
+    tree = to_tree(code)
+    _check_conditions(tree, code)
+    return to_text(tree)
+
+
+def _check_conditions(tree: ast.expr, code: str) -> None:
+    """Refuse ``year > 2000 & treated``, which Python reads as ``year > (2000 & treated)``."""
+    lines = _without_backticks(code).encode().splitlines()
+    for comparison in ast.walk(tree):
+        for side in ast.iter_child_nodes(comparison) if isinstance(comparison, ast.Compare) else ():
+            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
+                before = lines[side.lineno - 1][: side.col_offset].rstrip()
+                after = lines[(side.end_lineno or 1) - 1][side.end_col_offset :].lstrip()
+                if not (before.endswith(b"(") and after.startswith(b")")):
+                    raise FormulaError(
+                        f"In {code!r}, Python would take '&' and '|' before the comparisons. Put "
+                        "each comparison in parentheses, as in I((a > 0) & (b > 0))."
+                    )
 
 
 def name_of(node: ast.Name) -> str:
@@ -64,15 +85,20 @@ def identifiers(factor: Factor) -> set[str]:
         return {factor.text}
     nodes = list(ast.walk(to_tree(factor.text)))
     names = {name_of(node) for node in nodes if isinstance(node, ast.Name)}
+    names |= {to_text(node) for node in nodes if isinstance(node, ast.Attribute)}
     return names | {str(node.value) for node in nodes if isinstance(node, ast.Constant)}
+
+
+def words(code: str) -> set[str]:
+    """Return the names of the variables, functions and methods in code."""
+    return {getattr(node, "attr", getattr(node, "id", "")) for node in ast.walk(to_tree(code))}
 
 
 def has_steps(code: str) -> bool:
     """Whether code compares or rounds, as ``x > 0`` and ``np.floor(x)`` do."""
-    nodes = list(ast.walk(to_tree(code)))
-    names = {getattr(node, "attr", getattr(node, "id", "")) for node in nodes}
+    nodes = ast.walk(to_tree(code))
     stepping = any(isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod) for node in nodes)
-    return stepping or not names.isdisjoint(_ROUNDING)
+    return stepping or not words(code).isdisjoint(_ROUNDING)
 
 
 def _check_size(tree: ast.expr) -> None:

@@ -22,6 +22,9 @@ class Factor:
 
 
 Term: TypeAlias = tuple[Factor, ...]
+# A factor, what to say if it is a quantity rather than a label or a dummy, and whether to refuse.
+Doubt: TypeAlias = tuple[Factor, str, bool]
+ONE: Term = (Factor("1", "literal"),)
 
 
 def term_name(term: Term) -> str:
@@ -59,6 +62,10 @@ class Specification:
         Known functions of the endogenous variables. Parsing leaves it empty.
     absorbed_slopes
         The varying terms that come from ``| unit[term]``. Parsing leaves them in `bar`.
+    doubts
+        Spellings that only the data can show to be slips.
+    excluded
+        What ``. - name`` leaves out, which must exist all the same.
     """
 
     outcome: Term
@@ -70,6 +77,8 @@ class Specification:
     derived: tuple[Term, ...] = ()
     bar: tuple[Term, ...] = ()
     absorbed_slopes: tuple[Term, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+    excluded: tuple[Factor, ...] = ()
 
     @property
     def regressors(self) -> tuple[Term, ...]:

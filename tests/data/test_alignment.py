@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from crcmodels import GCRC, PCIV, TSLS
-from crcmodels.exceptions import DataError, MissingValueWarning
-from tests.support import FORMULAS, assert_same, fit
+from crcmodels.exceptions import DataError, LabelWarning, MissingValueWarning
+from tests.support import FORMULAS, assert_same, fit, panel
 
 
 def test_a_shuffled_series_beside_data_without_an_index_is_refused(model, data):
@@ -80,3 +80,52 @@ def test_a_copied_model_keeps_its_columns(model, data):
     built = model.from_formula(FORMULAS[model], data)
     first, second = (m.fit("analytic", clusters="region") for m in (built, copy.deepcopy(built)))
     pd.testing.assert_frame_equal(first.tidy(), second.tidy())
+
+
+@pytest.mark.parametrize("option", ["weights", "clusters"])
+def test_a_fresh_index_beside_a_sorted_one(model, data, option):
+    column = {"weights": "size", "clusters": "region"}[option]
+    # Whole units change places, so that either match gives clusters that nest them.
+    ordered = data.sort_values(
+        ["region", "unit", "year"], key=lambda s: s % 5 if s.name == "region" else s
+    )
+    fresh = pd.Series(ordered[column].to_numpy())
+    with pytest.warns(LabelWarning, match=rf"{option} was matched.*to_numpy"):
+        by_label = fit(model, ordered, **{option: fresh})
+    assert_same(by_label, fit(model, ordered, **{option: fresh.reindex(ordered.index)}))
+    assert_same(
+        fit(model, ordered, **{option: fresh.to_numpy()}), fit(model, data, **{option: column})
+    )
+
+
+def test_a_fresh_index_among_the_regressors(data):
+    ordered = data.sort_values("x")
+    fresh = pd.DataFrame({"w": ordered.w.to_numpy(), "v": ordered.v.to_numpy()})
+    series = fresh.w  # noqa: F841
+    for built in (
+        TSLS(ordered.y, fresh, ordered.x, ordered.z),
+        TSLS.from_formula("y ~ series", ordered),
+        TSLS.from_formula("y ~ fresh['w']", ordered),
+        TSLS.from_formula("y ~ w", {"y": ordered.y, "w": fresh.w}),
+        TSLS.from_formula("y ~ w", ordered.reset_index(drop=True), weights=ordered["size"]),
+        TSLS.from_formula("y ~ w", ordered[:99].reset_index(drop=True), weights=data["size"]),
+    ):
+        with pytest.warns(LabelWarning) as caught:
+            results = built.fit()
+        assert len(caught) == 1
+        assert "matched to the rows by index label" in " ".join(results.notes)
+
+
+def test_a_match_by_label_that_cannot_be_wrong_is_silent(data):
+    for part in (data.sort_values("x"), data[data.year > 2003]):
+        expected = fit(TSLS, part, weights="size")
+        assert_same(fit(TSLS, part, weights=data["size"]), expected)
+    assert_same(fit(TSLS, part, weights=(2 * data["size"]).rename(None)), expected)
+
+
+def test_the_levels_of_an_index_are_matched_by_name():
+    square = panel(units=8, periods=8).assign(year=lambda d: d.year - 2000)
+    indexed, expected = square.set_index(["unit", "year"]), fit(TSLS, square, weights="size")
+    swapped = indexed["size"].swaplevel()
+    for frame, weights in ((indexed, swapped), (indexed, swapped.sort_index()), (square, swapped)):
+        assert_same(fit(TSLS, frame, weights=weights), expected)

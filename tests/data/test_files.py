@@ -51,7 +51,7 @@ def test_date_spellings(model, data, path, spelling):
         formula = FORMULAS[model].replace("+ w +", "+ lag(w) +")
         return model.from_formula(formula, frame, unit="unit", time="year").fit("analytic")
 
-    dates = pd.to_datetime((data.year - 1990) * 40, unit="D")
+    dates = data.year.map(dict(enumerate(pd.date_range("2001-06", periods=14, freq="MS"), 2000)))
     data.assign(year=dates.dt.strftime(spelling)).to_csv(path, index=False)
     if spelling.startswith("%Y"):
         assert_same(lagged(pd.read_csv(path)), lagged(data))

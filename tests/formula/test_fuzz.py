@@ -1,7 +1,7 @@
 """Every formula builds a design or raises our own error."""
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from crcmodels import TSLS
@@ -47,6 +47,7 @@ def assert_builds_or_refuses(formula):
 @settings(max_examples=150)
 @given(formulas)
 def test_valid_formulas_build(formula):
+    assume(all(formula.count(atom) < 2 for atom in ATOMS))
     assert build(formula)._design.nobs >= 30
 
 
