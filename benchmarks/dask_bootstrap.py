@@ -18,7 +18,8 @@ def demonstrate(reps: int = 999) -> str:
     model = PCIV.from_formula(sim.formula, sim.data)
     start = time.perf_counter()
     serial = model.fit("bootstrap", reps=reps, seed=1, progress=False)
-    serial_seconds, payload = time.perf_counter() - start, len(pickle.dumps(serial._estimator()))
+    serial_seconds = time.perf_counter() - start
+    payload = len(pickle.dumps(serial._estimator().start()))
 
     # Workers that return freed memory at once spend much of each draw asking for it again.
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})

@@ -15,7 +15,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
 from multiprocessing import get_context
@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import quantreg_peer
 from benchmarks import workloads as work
 
-_RUNS, _SECONDS_PER_TIMING = 9, 8
+_RUNS, _SECONDS_PER_TIMING = 9, 6
 
 
 @dataclass(frozen=True)
@@ -93,23 +93,57 @@ class Row:
             targets.append(f"< {self.gigabytes:g} GB")
             met &= ours.gigabytes < self.gigabytes
         verdict = f"{', '.join(targets)}: {'met' if met else '**missed**'}" if targets else ""
-        against = [f"{self.peer_name}: {peer}", f"{ratio:.2g}"] if peer else ["", ""]
+        against = [f"{self.peer_name}: {peer}", f"{ratio:.3g}"] if peer else ["", ""]
         return "| " + " | ".join([self.work, str(ours), *against, verdict]) + " |"
 
 
+def t(prepare: Callable[..., work.Call], *arguments: object) -> Callable[[], Timing]:
+    return partial(timed, prepare, *arguments)
+
+
+def panel_rows() -> Iterator[Row]:
+    def against_pyfixest(
+        label: str,
+        ratio: float | None,
+        prepare: Callable[..., work.Call],
+        panel: work.Panel,
+        *options: object,
+    ) -> Row:
+        peer = t(work.pyfixest_iv, panel)
+        return Row(label, t(prepare, panel, *options), ratio, "pyfixest", peer)
+
+    small, large, huge = work.Panel(51, 360), work.Panel(10_000, 100), work.Panel(100_000, 100)
+    dummies, label = t(work.linearmodels_dummies, small), "PCIV, 51 × 360"
+    yield against_pyfixest(label, 1, work.pciv, small)
+    yield Row(label, t(work.pciv, small), 0.01, "linearmodels", dummies)
+    label += ", 999 draws"
+    yield Row(label, t(work.pciv, small, False, 999), 3, "linearmodels", dummies)
+    gaps = replace(small, missing=0.1, common_regressor=True)
+    for what, panel, ratio in (
+        ("", small, 15),
+        (", a common regressor, 10% missing", gaps, 40),
+        (", no common part", replace(small, period_effects=False), 2),
+    ):
+        yield against_pyfixest(label + what, ratio, work.pciv, panel, False, 999)
+    yield against_pyfixest("TSLS, 51 × 360, 999 draws", None, work.tsls, small, 999)
+
+    label = "PCIV, 10,000 × 100"
+    yield against_pyfixest(label, 1, work.pciv, large)
+    yield against_pyfixest(f"{label}, 10% missing", 1, work.pciv, replace(large, missing=0.1))
+    yield against_pyfixest(f"{label}, with its summary", 1, work.pciv_summary, large)
+    yield Row("PCIV, 100,000 × 100", t(work.pciv, huge), 12, "10,000 × 100", t(work.pciv, large), 3)
+
+    label = "Bias-corrected PCIV"
+    yield against_pyfixest(f"{label}, 51 × 360", 1, work.pciv, small, True)
+    yield against_pyfixest(f"{label}, 51 × 360, 999 draws", 30, work.pciv, small, True, 999)
+    yield against_pyfixest(f"{label}, 10,000 × 100", 0.4, work.pciv, large, True)
+    ours, tenth = t(work.pciv, huge, True), t(work.pciv, large, True)
+    yield Row(f"{label}, 100,000 × 100", ours, None, "10,000 × 100", tenth, 3)
+
+
 def rows() -> Iterator[Row]:
-    t, small, large = partial(partial, timed), (51, 360), (10_000, 100)
-    dummies, has_r = t(work.linearmodels_dummies, *small), quantreg_peer.available()
-    yield Row("PCIV, 51 × 360", t(work.pciv, *small), 1, "pyfixest", t(work.pyfixest_iv, *small))
-    yield Row("PCIV, 51 × 360", t(work.pciv, *small), 0.01, "linearmodels", dummies)
-    yield Row(
-        "PCIV, 51 × 360, 999 draws", t(work.pciv_bootstrap, *small), 3, "linearmodels", dummies
-    )
-    for label, size in (("", large), (", 10% missing", (*large, 0.1))):
-        peer = t(work.pyfixest_iv, *size)
-        yield Row(f"PCIV, 10,000 × 100{label}", t(work.pciv, *size), 1, "pyfixest", peer)
-    tenth = t(work.pciv, *large)
-    yield Row("PCIV, 100,000 × 100", t(work.pciv, 100_000, 100), 12, "10,000 × 100", tenth, 3)
+    has_r = quantreg_peer.available()
+    yield from panel_rows()
     for name in ("PCIV", "TSLS"):
         label = f"{name}, 200,000 rows, 20,000 levels"
         yield Row(label, t(work.many_levels, name), None, gigabytes=2)
@@ -121,10 +155,10 @@ def rows() -> Iterator[Row]:
         yield Row(label, t(work.quantiles, *size), ratio, "quantreg", peer, available=has_r)
     label = "GCRC, 1,000 rows, 22 controls, 1,999 quantiles, 500 draws"
     peer = partial(quantreg, *quantreg_peer.SIZES[0])
-    yield Row(label, t(work.gcrc, 1000, 22, 2000, 500), 15, "quantreg", peer, available=has_r)
+    yield Row(label, t(work.gcrc, 1000, 22, 2000, 500), 2, "quantreg", peer, available=has_r)
     label = "GCRC, 200,000 rows, 9 controls, 49 quantiles, analytic"
     tenth = t(work.gcrc, 20_000, 9, 50)
-    yield Row(label, t(work.gcrc, 200_000, 9, 50), None, "20,000 rows", tenth)
+    yield Row(label, t(work.gcrc, 200_000, 9, 50), 11, "20,000 rows", tenth)
     for name, ratio in (("linearmodels", 0.2), ("pyfixest", 1)):
         ours, peer = t(work.census, "crcmodels"), t(work.census, name)
         yield Row(

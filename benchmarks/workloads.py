@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,43 +23,69 @@ Call: TypeAlias = Callable[[], Any]
 
 DATA = Path(os.environ.get("CRCMODELS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CENSUS = DATA / "angrist_krueger_1930.csv.gz"
-_PANEL = "y ~ 1 + [x ~ z] | unit + period"
 _CENSUS = "lwage ~ 1 + C(yob) + [education ~ C(qob):C(yob)]"
 
 
-def _panel(units: int, periods: int, missing: float) -> pd.DataFrame:
-    data = datasets.simulate_bates_kim(units, periods).data
-    return data[np.random.default_rng(0).random(len(data)) >= missing] if missing else data
+@dataclass(frozen=True)
+class Panel:
+    """A simulated panel with unit effects, and what else its model has."""
+
+    units: int
+    periods: int
+    missing: float = 0
+    period_effects: bool = True
+    common_regressor: bool = False
+
+    def data(self) -> pd.DataFrame:
+        data = datasets.simulate_bates_kim(self.units, self.periods).data
+        if self.common_regressor:
+            data["w"] = np.random.default_rng(1).standard_normal(len(data))
+        if self.missing:
+            data = data[np.random.default_rng(0).random(len(data)) >= self.missing]
+        return data
+
+    def formula(self, template: str = "y ~ {} + [x ~ z] | {}") -> str:
+        effects = "unit + period" if self.period_effects else "unit"
+        return template.format("w" if self.common_regressor else "1", effects)
 
 
-def pciv(units: int, periods: int, missing: float = 0) -> Call:
-    data = _panel(units, periods, missing)
-    return lambda: PCIV.from_formula(_PANEL, data).fit().std_errors
+def pciv(panel: Panel, corrected: bool = False, reps: int = 0) -> Call:
+    data, options = panel.data(), {"bias_correction": corrected, **_draws(reps)}
+    return lambda: PCIV.from_formula(panel.formula(), data).fit(**options).std_errors
 
 
-def pciv_bootstrap(units: int, periods: int) -> Call:
-    data, options = _panel(units, periods, 0), {"reps": 999, "seed": 0, "progress": False}
-    return lambda: PCIV.from_formula(_PANEL, data).fit("bootstrap", **options).std_errors
+def pciv_summary(panel: Panel) -> Call:
+    data = panel.data()
+    return lambda: str(PCIV.from_formula(panel.formula(), data).fit().summary)
 
 
-def pyfixest_iv(units: int, periods: int, missing: float = 0) -> Call:
+def tsls(panel: Panel, reps: int) -> Call:
+    data = panel.data()
+    return lambda: TSLS.from_formula(panel.formula(), data).fit(**_draws(reps)).std_errors
+
+
+def _draws(reps: int) -> dict[str, Any]:
+    return {"cov_type": "bootstrap", "reps": reps, "seed": 0, "progress": False} if reps else {}
+
+
+def pyfixest_iv(panel: Panel) -> Call:
     import pyfixest
 
-    data = _panel(units, periods, missing)
-    return lambda: pyfixest.feols("y ~ 1 | unit + period | x ~ z", data, vcov={"CRV1": "unit"}).se()
+    data, formula = panel.data(), panel.formula("y ~ {} | {} | x ~ z")
+    return lambda: pyfixest.feols(formula, data, vcov={"CRV1": "unit"}).se()
 
 
-def linearmodels_dummies(units: int, periods: int) -> Call:
+def linearmodels_dummies(panel: Panel) -> Call:
     from linearmodels import IV2SLS
 
-    data, formula = _panel(units, periods, 0), "y ~ 1 + C(unit) + C(period) + [x ~ z]"
+    data, formula = panel.data(), "y ~ 1 + C(unit) + C(period) + [x ~ z]"
     options = {"cov_type": "clustered", "clusters": data["unit"]}
     return lambda: IV2SLS.from_formula(formula, data).fit(**options).std_errors
 
 
 def many_levels(estimator: str) -> Call:
     """200,000 rows with 20,000 levels of an effect that cuts across the units."""
-    data = _panel(5_000, 40, 0)
+    data = Panel(5_000, 40).data()
     data["level"] = np.random.default_rng(0).permutation(len(data)) % 20_000
     model = {"PCIV": PCIV, "TSLS": TSLS}[estimator]
     return lambda: model.from_formula("y ~ 1 + [x ~ z] | unit + level", data).fit().std_errors
@@ -90,13 +117,7 @@ def gcrc(rows: int, controls: int, quantiles: int | None, reps: int = 0) -> Call
     formula = f"y ~ 1 + {' + '.join(names)} + [x ~ z]"
     options: dict[str, Any] = {"cov_type": "analytic", "quantiles": quantiles}
     if reps:
-        options |= {
-            "cov_type": "bootstrap",
-            "reps": reps,
-            "seed": 0,
-            "n_jobs": 2,
-            "progress": False,
-        }
+        options |= {**_draws(reps), "n_jobs": 2}
     return lambda: GCRC.from_formula(formula, data).fit(**options).std_errors
 
 
@@ -125,7 +146,7 @@ def importing(modules: str) -> Call:
 
 def refusing() -> Call:
     """Refuse, one after another, a formula past each of the limits."""
-    data = _panel(20, 10, 0)
+    data = Panel(20, 10).data()
     names = [f"w{j}" for j in range(3000)]
     sides = ["(" * 5000 + "x" + ")" * 5000, " + ".join(names), " * ".join(names[:40])]
     sides += ["x" + " " * 10**6, "C(x):C(z):C(unit)", "I(x * 9**9**9)"]
