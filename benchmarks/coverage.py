@@ -18,8 +18,7 @@ def main() -> None:
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"no study is called {unknown.pop()}; choose from {', '.join(STUDIES)}")
     for name in options.studies or STUDIES:
-        header = ["Design", "Estimator", "Bias", "Spread", "Mean s.e.", "Coverage", "Warned"]
-        header += ["Published"] * bool(STUDIES[name][0].published)
+        header = STUDIES[name][0].header
         print(
             f"\n## {name}\n\n| {' | '.join(header)} |\n| --- | --- |{' --: |' * (len(header) - 2)}"
         )

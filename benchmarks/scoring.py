@@ -54,6 +54,11 @@ class Design:
     published: Sequence[tuple[float, ...]] = ()
     share_of_draws: float = 1
 
+    @property
+    def header(self) -> list[str]:
+        header = ["Design", "Estimator", "Bias", "Spread", "Mean s.e.", "Coverage", "Warned"]
+        return header + ["Published"] * bool(self.published)
+
     def lines(self, draws: int) -> list[str]:
         seeds = range(max(round(draws * self.share_of_draws), 2))
         runs = Parallel(-1)(delayed(self.simulate)(seed, *self.arguments) for seed in seeds)

@@ -57,7 +57,7 @@ class CollinearityWarning(CRCWarning):
 
 
 class LabelWarning(CRCWarning):
-    """Labels differ only by case or surrounding spaces."""
+    """Labels look alike, or a Series may have been matched to the wrong rows."""
 
 
 class SpecificationWarning(CRCWarning):

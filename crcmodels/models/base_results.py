@@ -10,16 +10,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import Note, announce, listed
+from crcmodels._messages import Note, announce
 from crcmodels._options import lazy, one_of, public
 from crcmodels.data.frames import Source
 from crcmodels.design.blocks import Design
-from crcmodels.design.new_data import NewData, depends_on_sample
+from crcmodels.design.new_data import NewData
 from crcmodels.exceptions import (
     CollinearityWarning,
     IdentificationError,
     OptionError,
-    PredictionWarning,
 )
 from crcmodels.formula.terms import as_spelt
 from crcmodels.inference.contract import Estimator
@@ -266,12 +265,7 @@ class Results(Reportable, Displayed):
         values = self._predict(new)
         if any(note.category is CollinearityWarning for note in self._design.notes):
             values[new.inestimable(self._origin.design)] = np.nan
-        if terms := depends_on_sample(self._origin.bound, self._origin.design):
-            text = (
-                f"{listed(terms)} depends on other rows, and is computed afresh from the new data. "
-                "Write it with center(), scale(), bs() or C(), which remember the sample."
-            )
-            new.notes.append(Note(text, PredictionWarning))
+        new.notes.extend(new.unrepeatable(self._origin.design))
         announce(dict.fromkeys(new.notes))
         return pd.Series(values, index=source.index, name="predictions")
 
