@@ -51,7 +51,7 @@ class Condensed:
     effects, common
         As in `UnitRegression`.
     variables
-        Any others that the draws need.
+        Blocks of any other variables that the draws need.
 
     Attributes
     ----------
@@ -61,6 +61,14 @@ class Condensed:
     to_common
         The common variables are held net of the effects and orthonormal in the full sample, which
         keeps every draw well conditioned. This matrix leads back to the originals' coefficients.
+    own, roots
+        `basis`, orthonormal and on the short rows; and each cell's dummy's length in each unit.
+    dummies
+        With several effects, the dummies of the cells, (cells, levels).
+    patterns, pattern_of
+        The distinct products of `own` with the cells' dummies, and which of them each unit has.
+    redundant
+        Combinations of levels that no draw identifies, such as a constant.
     """
 
     def __init__(
@@ -68,35 +76,34 @@ class Condensed:
         basis: UnitBasis,
         effects: Sequence[tuple[Ints, int]],
         common: Floats,
-        variables: Floats,
+        variables: Sequence[Floats],
     ) -> None:
         groups, self.n_common = basis.groups, len(common)
-        cells, self.dummies = _cells(effects, groups)
-        part, _ = Absorber(basis, ()).absorb(variables)
-        values, coordinates = part.residuals, part.coordinates
+        cells, self.dummies = _cells(effects, basis)
         self.to_common: Floats = np.empty((0, 0))
-        self.least = _DELICATE
-        if self.n_common:
-            part, floor = Absorber(basis, effects).absorb(common)
-            dense, self.least = independent(part.residuals, floor)
-            self.to_common = dense.inverse
-            values = np.concatenate([dense.basis, values])
-            turned = np.tensordot(dense.inverse.T, part.coordinates, 1)
-            coordinates = np.concatenate([turned, coordinates])
-        self.coordinates, self.scales = coordinates, basis.scales
-
+        self.least, self.scales = _DELICATE, basis.scales
+        part, floor = Absorber(basis, effects if len(common) else ()).absorb(common)
+        common, coordinates = part.residuals, part.coordinates
+        if len(common):
+            dense, self.least = independent(common, floor)
+            self.to_common, common = dense.inverse, dense.basis
+            coordinates = np.tensordot(dense.inverse.T, coordinates, 1)
         own = basis.combine(np.eye(basis.size)[:, :, None] * basis.scales)
-        self.roots, rows = _condense(basis, cells, np.concatenate([own, values]))
-        self.own, self.values = rows[: basis.size].copy(), rows[basis.size :].copy()
+        values = np.concatenate([own, common, *variables])
+        first = basis.size + len(common)
+        del own, common
+        part, _ = Absorber(basis, ()).absorb(values[first:], overwrite=True)
+        self.coordinates = np.concatenate([coordinates, part.coordinates])
+
+        self.roots, rows = _condense(basis, cells, values)
+        self.own, self.values = rows[: basis.size], rows[basis.size :]
         short = Groups(np.full(groups.size, rows.shape[2]))
         self.products = CrossProducts(short, _flat(self.values[: self.n_common]))
+        self.patterns, self.pattern_of = _patterns(
+            self.own[..., : self.roots.shape[1]] * self.roots
+        )
         self.redundant: Floats = np.empty((0, 0))
         if effects:
-            # Units seen in the same periods tend to share their exogenous variables' cell sums.
-            sums = (self.own[..., : self.roots.shape[1]] * self.roots).swapaxes(0, 1)
-            keys = np.array([unit.tobytes() for unit in sums], dtype=object)
-            _, first, self.pattern_of = np.unique(keys, True, True)
-            self.patterns = np.ascontiguousarray(sums[first].swapaxes(0, 1))
             self.redundant = _redundancies(self)
 
 
@@ -171,9 +178,8 @@ class Reweighted:
     def common_coordinates(self, fitted: Fitted) -> Floats:
         """Return the coordinates of each outcome's common part on the exogenous basis."""
         effects = fitted.own * (self.condensed.scales[:, self.present] / self.root)
-        return effects + np.einsum(
-            "oc,cju->oju", fitted.common, self._coordinates[: len(self.common)]
-        )
+        dense = self._coordinates[: len(self.common)]
+        return effects + np.einsum("oc,cju->oju", fitted.common, dense)
 
 
 class _Levels:
@@ -285,17 +291,17 @@ def _flat(values: Floats) -> Floats:
 
 
 def _cells(
-    effects: Sequence[tuple[Ints, int]], groups: Groups
+    effects: Sequence[tuple[Ints, int]], basis: UnitBasis
 ) -> tuple[Ints | None, Floats | None]:
     """Number the combinations of levels. With several effects, also return each one's dummies."""
     if not effects:
         return None, None
-    cells = effects[0][0]
+    cells, groups = effects[0][0], basis.groups
     for codes, size in effects[1:]:
         _, first, cells = np.unique(cells * np.int64(size) + codes, True, True)
     count, levels = int(cells.max()) + 1, sum(size for _, size in effects)
     several = len(effects) > 1
-    order = levels if several else min(levels, groups.size)
+    order = levels if several else min(levels, groups.size * (basis.size + 1))
     size = count * max(groups.size, levels * several)
     if order > DIRECT_LEVELS or size > _PADDING * groups.rows + _FREE_CELLS:
         raise Delicate
@@ -314,11 +320,21 @@ def _condense(basis: UnitBasis, cells: Ints | None, values: Floats) -> tuple[Flo
     root = np.ones(groups.rows) if basis.root is None else basis.root
     roots = np.sqrt(np.bincount(places, root**2, size))
     scale = 1 / np.where(roots > 0, roots, np.inf)
-    rows = sum_by(places, values * root, size) * scale
-    parts: list[Floats] = [rows.reshape(len(values), *shape)]
+    rows = sum_by(places, values if basis.root is None else values * root, size)
+    rows *= scale
+    short = rows.reshape(len(values), *shape)
     if np.bincount(places).max() > 1:
-        parts.append(shortened(groups, values - (rows * scale)[:, places] * root))
-    return roots.reshape(shape), np.concatenate(parts, axis=2)
+        within = shortened(groups, values - (rows * scale)[:, places] * root)
+        short = np.concatenate([short, within], axis=2)
+    return roots.reshape(shape), short
+
+
+def _patterns(sums: Floats) -> tuple[Floats, Ints]:
+    """Find the units whose `sums`, (own, units, cells), are equal, as in a balanced panel."""
+    first: dict[bytes, int] = {}
+    alike = [first.setdefault(unit.tobytes(), at) for at, unit in enumerate(sums.swapaxes(0, 1))]
+    distinct, codes = np.unique(alike, return_inverse=True)
+    return sums.take(distinct, axis=1), codes
 
 
 def _redundancies(condensed: Condensed) -> Floats:

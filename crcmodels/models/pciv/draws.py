@@ -113,7 +113,7 @@ class _Quick:
         basis = UnitBasis(groups, list(panel.varying), intercept=panel.intercept)
         if basis.deficient.any():
             raise Delicate
-        variables = np.concatenate([panel.outcome[None], panel.endog, panel.instruments])
+        variables = panel.outcome[None], panel.endog, panel.instruments
         self._condensed = condensed = Condensed(basis, panel.effects, panel.common, variables)
         self._x, self._z = slice(1, 1 + m), slice(1 + m, None)
         self._dof, self._weights = groups.counts - basis.size - m, panel.full_weights

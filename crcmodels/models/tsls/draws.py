@@ -75,7 +75,7 @@ class _Quick:
         self._source: Condensed | CrossProducts
         if data.effects:
             outcomes, exogenous = np.split(stacked, [1 + m])
-            self._source = Condensed(absorber.basis, data.effects, exogenous, outcomes)
+            self._source = Condensed(absorber.basis, data.effects, exogenous, [outcomes])
         part, floor = absorber.absorb(stacked, overwrite=True)
         first, self._least = independent(part.residuals[1 + m :], floor[1 + m :])
         regressors = np.r_[1 + m : 1 + m + k, 1 : 1 + m]
