@@ -58,7 +58,7 @@ def unit_traits(
             f"{unit.name}."
         )
         notes.append(Note(text, SpecificationWarning))
-    notes += _left_out(unit, np.isnan(means).any(axis=0))
+    notes += _left_out(unit, np.logical_or.reduce(np.isnan(means)))
     ones = np.ones((int(own.intercept), unit.size))
     return Block(tuple(own.names(own.exog)), np.vstack([ones, means])), notes
 

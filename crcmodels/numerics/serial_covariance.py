@@ -190,7 +190,7 @@ class SerialRegression:
                 flat = part.reshape(size - 1, part.size // max(size - 1, 1))
                 inner += factor * (flat @ flat.T)
             if block.cells is None:
-                counts, root = counts[:1], np.linalg.norm(root, keepdims=True)
+                counts, root = counts[:1], np.linalg.norm(root, axis=0)
             power += (np.abs(fft.rfft(counts * root, timeline.length)) ** 2).sum(axis=0)
         triangles, pairs = timeline.triangles(), fft.irfft(power, timeline.length)
         self.left = timeline.groups.counts - self.own.sum(axis=1)

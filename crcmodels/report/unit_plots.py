@@ -71,14 +71,14 @@ def _mark(ax: Axes, at: Ints, heights: Floats, label: str, count: int, size: flo
 
 def _frame(ax: Axes, heights: Floats, extent: Floats) -> None:
     """Keep a few wild slopes or intervals from flattening the rest, and say so on the figure."""
-    low, high = np.nanquantile(extent, [0.1, 0.9])
+    low, high = np.nanquantile(extent, [0.1, 0.9]).tolist()
     low, high = low - 1.5 * (high - low), high + 1.5 * (high - low)
     if len(heights) <= _NAMED:  # Every named unit is shown.
         low, high = min(low, heights[0]), max(high, heights[-1])
     if not (low < high and ((extent < low) | (extent > high)).any()):
         return
     hidden = int(((heights < low) | (heights > high)).sum())
-    low, high = max(low, np.nanmin(extent)), min(high, np.nanmax(extent))
+    low, high = max(low, float(np.nanmin(extent))), min(high, float(np.nanmax(extent)))
     ax.set_ylim(low - (high - low) / 30, high + (high - low) / 30)
     what = counted(hidden, "unit") if hidden else "some intervals"
     ax.set_title(f"Off the scale: {what}", loc="right", fontsize="small")

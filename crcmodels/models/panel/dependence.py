@@ -70,7 +70,7 @@ def dependence(layout: Layout, residuals: Floats, rng: np.random.Generator) -> D
 
     shape, cells = (groups.size, design.period.size), groups.codes * design.period.size + periods
     counts, sums = (np.bincount(cells, v, np.prod(shape)).reshape(shape) for v in (None, residuals))
-    grid, present = sums / np.maximum(counts, 1), 1.0 * (counts > 0)
+    grid, present = (sums / np.maximum(counts, 1)).astype(float), 1.0 * (counts > 0)
     outcome = design.outcome.values[0]
     ranges = np.where(present, grid, -np.inf).max(axis=1) - np.where(present, grid, np.inf).min(1)
     varies = ranges > _ROUNDING * np.sqrt(groups.mean(outcome**2))

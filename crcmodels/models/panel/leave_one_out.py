@@ -6,9 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from crcmodels._messages import Note
-from crcmodels.exceptions import InferenceWarning
+from crcmodels._messages import Note, listed
+from crcmodels.exceptions import InferenceWarning, NotEstimableWarning
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.plan import Plan
 from crcmodels.inference.resampling import replicate
@@ -59,3 +60,13 @@ def approximated(
         "exact=True to refit for every cluster."
     )
     return table, [Note(text, InferenceWarning)]
+
+
+def gaps(table: pd.DataFrame) -> list[Note]:
+    """Say why some estimates of the `table` are NaN."""
+    missing = table.isna()
+    text = (
+        f"Without {table.index.name} {listed(table.index[missing.any(axis=1)])}, the other "
+        f"clusters do not identify {listed(table.columns[missing.any()])}, so it is NaN there."
+    )
+    return [Note(text, NotEstimableWarning)] if missing.to_numpy().any() else []

@@ -33,6 +33,8 @@ TOO_SHORT = (
 # The shared noise takes a refit for each cluster up to this number, and fewer refits above it.
 _EACH_CLUSTER, _RANDOM_DIRECTIONS = 100, 24
 _STEP = 1e-4
+# In the net variance, a unit loses weight if it varies by more than this many times the median.
+_NOISIEST, _ROUNDS = 4, 5
 
 
 class Noise:
@@ -140,21 +142,27 @@ class Noise:
 
     @cached_property
     def net(self) -> tuple[Floats, Floats]:
-        """The variance of the true coefficients, which can be negative, and its standard error."""
+        """The variance of the true coefficients, and its standard error if that variance is zero.
+
+        It is the variance of the estimates less their mean noise, and can be negative. A unit
+        whose regressor barely moves would drown the others, so its weight is tempered.
+        """
         shares, (shapes, scales, _) = self._slopes.shares, self._serial
-        known = ~np.isnan(scales)
+        known, counted_in = ~np.isnan(scales), shares > 0
         if shares @ known < 0.5:
             return np.full(len(self.params), np.nan), np.full(len(self.params), np.nan)
-        # Unbiased for the mean, where `own` is better for one unit.
-        noise = shapes * np.where(known, scales, scales[known].mean())
-        excess = self._squared_deviations(self.params - self.drift) - noise
-        net = self.mean(excess)
-        return net, np.sqrt(self.mean((excess - net[:, None]) ** 2 * shares))
+        # The unit's own scale is unbiased for the mean, where `own` is better for one unit.
+        noises = shapes * np.where(known, scales, scales[known].mean())
+        typical = shapes * np.median(scales[known])
+        rows = np.stack([self.params - self.drift, noises, typical], axis=1)[..., counted_in]
+        pairs = [_net_variance(b, noise, usual, shares[counted_in]) for b, noise, usual in rows]
+        net, std_errors = np.reshape(pairs, (-1, 2)).T
+        return np.minimum(net, self._raw), std_errors
 
-    def _squared_deviations(self, values: Floats) -> Floats:
-        # With equal weights, the divisor makes their mean the usual variance with n − 1.
+    @property
+    def _raw(self) -> Floats:
         shares = self._slopes.shares
-        return (values - self.mean(values)[:, None]) ** 2 / (1 - shares @ shares or np.nan)
+        return _variance(self.params[:, shares > 0], shares[shares > 0])
 
     def shrunken(self) -> Floats:
         """Return the coefficients, pulled towards their average in proportion to their noise."""
@@ -165,11 +173,10 @@ class Noise:
     def spread(self, names: list[str]) -> pd.DataFrame:
         """Describe each coefficient across the listed units."""
         shown, shares = self.params[:, self._slopes.listed], self._slopes.shares
-        variance = self.mean(self._squared_deviations(self.params))
         table = {
             "mean": self.mean(self.params),
-            "sd": np.sqrt(variance),
-            "sd_net": np.sqrt(self.net[0].clip(0, variance)),
+            "sd": np.sqrt(self._raw),
+            "sd_net": np.sqrt(self.net[0].clip(min=0)),
             "min": np.nanmin(shown, axis=1),
             "median": [_median(row[shares > 0], shares[shares > 0]) for row in self.params],
             "max": np.nanmax(shown, axis=1),
@@ -194,6 +201,28 @@ def _least_squares(basis: UnitBasis, j: int) -> Floats:
     loadings = np.zeros((basis.size, basis.groups.size))
     loadings[j] = 1
     return basis.combine(basis.dual(loadings))
+
+
+def _variance(values: Floats, shares: Floats) -> Floats:
+    """Return the weighted variance. With equal weights it is the usual one, with n − 1."""
+    deviations = values - (values @ shares)[..., None]
+    return deviations**2 @ shares / (1 - shares @ shares if len(shares) > 1 else np.nan)
+
+
+def _net_variance(
+    values: Floats, noise: Floats, typical: Floats, shares: Floats
+) -> tuple[float, float]:
+    """Return `Noise.net` of one coefficient. `typical` is the noise at the median unit's scale."""
+    net = 0.0
+    for _ in range(_ROUNDS):
+        total = max(net, 0) + typical
+        limit = _NOISIEST * np.median(total)
+        weights = shares * (limit / np.maximum(total, limit)) ** 2 if limit > 0 else shares
+        weights = weights / weights.sum()
+        # A unit that weighs much also pulls the mean, and so shows less of its noise.
+        seen = weights * (1 - weights) / (weights @ (1 - weights))
+        net = float(_variance(values, weights) - noise @ seen)
+    return net, float(np.sqrt(2) * np.linalg.norm(noise * seen))
 
 
 def _median(values: Floats, shares: Floats) -> float:

@@ -29,7 +29,7 @@ def spread_remarks(spread: pd.DataFrame, net: Floats, std_errors: Floats) -> lis
         return []
     return [
         f"Noise swamps the spread of the slopes of {listed(swamped)}: the variance net of noise is "
-        "within two standard errors of zero. That does not show that the slopes are equal."
+        "too small to tell from zero. That does not show that the slopes are equal."
     ]
 
 

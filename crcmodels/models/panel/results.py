@@ -35,6 +35,7 @@ class PanelResults(UnitResults):
     """Results that average over units."""
 
     @property
+    @public
     def heterogeneity(self) -> pd.DataFrame:
         """The spread of each slope across units, weighted as the average is.
 
@@ -170,7 +171,9 @@ class PanelResults(UnitResults):
             values, notes = self._approximated_without
             announce(notes)
         clusters = design.clusters or units_of(design)
-        return pd.DataFrame(values[:, : len(names)].copy(), clusters.levels.copy(), names)
+        table = pd.DataFrame(values[:, : len(names)].copy(), clusters.levels.copy(), names)
+        announce(leave_one_out.gaps(table.loc[:, self.params.notna()]))
+        return table
 
     @public
     def dependence_test(self, seed: Any = None) -> DependenceTest:

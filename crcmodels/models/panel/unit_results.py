@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._messages import Note, announce
-from crcmodels._options import lazy
+from crcmodels._options import lazy, public
 from crcmodels.exceptions import NotEstimableWarning, OptionError
 from crcmodels.models.base_results import Results
 from crcmodels.models.panel.contract import UnitFit, UnitSlopes
@@ -55,6 +55,7 @@ class UnitResults(Results):
         return pd.Series(slopes.shares[slopes.listed], self._units, name="weight")
 
     @property
+    @public
     def unit_std_errors(self) -> pd.DataFrame:
         """Standard errors of `unit_params`, for an interval around one unit's own coefficient.
 
@@ -66,6 +67,7 @@ class UnitResults(Results):
         return self._unit_frame(self._unit_errors)
 
     @property
+    @public
     def classical_unit_std_errors(self) -> pd.DataFrame:
         """Standard errors of `unit_params` as each unit's own regression would print them.
 
@@ -81,6 +83,7 @@ class UnitResults(Results):
         return table
 
     @property
+    @public
     def shrunken_unit_params(self) -> pd.DataFrame:
         """`unit_params`, each pulled towards the average as far as its own noise warrants.
 
