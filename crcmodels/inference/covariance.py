@@ -18,7 +18,7 @@ from crcmodels.numerics.types import Floats
 
 FEW_CLUSTERS = 10
 # Below this many clusters, a normal 95% interval covers under 93% even with normal scores.
-_FEW_FOR_NORMAL = 20
+FEW_FOR_NORMAL = 20
 # The rule of thumb of Staiger and Stock (1997) for a weak first stage.
 WEAK_F = 10
 _LONE_SHARE = 0.75
@@ -52,7 +52,7 @@ class Inference:
             f"{listed(affected)}, which few clusters identify. A bootstrap standard error uses "
             "the other draws and is NaN if most failed; a jackknife one is NaN."
         )
-        return [Note(text, InferenceWarning)]
+        return [Note(text, InferenceWarning, "failed replications")]
 
 
 def infer(
@@ -62,6 +62,8 @@ def infer(
     if estimate is None:
         estimate = estimator(None, plan.uses_scores)
     params, draws = estimate.params, None
+    if plan.uses_scores and (plan.other_ways or plan.kernel):
+        return Inference.of(params, plan.sandwich(estimate.influence))
     if plan.resamples:
         draws = replicate(estimator, plan, len(params))
         deviations = _deviations(draws, plan)
@@ -89,10 +91,14 @@ def _deviations(draws: Floats, plan: Plan) -> Floats:
 def few_clusters(plan: Plan, count: int | None = None) -> list[Note]:
     """Warn if too few clusters enter the estimate (`count`, if not all) to trust any covariance."""
     count = plan.informative if count is None else count
-    enough = FEW_CLUSTERS if plan.debiased else _FEW_FOR_NORMAL
+    enough = FEW_CLUSTERS if plan.debiased else FEW_FOR_NORMAL
     if plan.cov_type in ("none", "unadjusted") or count >= enough:
         return []
-    which = "" if count == plan.n_clusters else f" in the average, of {plan.n_clusters:,}"
+    which = (
+        ""
+        if count == plan.n_clusters or plan.other_ways
+        else f" in the average, of {plan.n_clusters:,}"
+    )
     if count < 2:
         raise DataError(
             f"There is a single cluster{which}, and standard errors need several. Cluster more "
@@ -101,9 +107,9 @@ def few_clusters(plan: Plan, count: int | None = None) -> list[Note]:
     if count < FEW_CLUSTERS:
         effect = f"{FEW_CLUSTERS}, standard errors are unreliable and tend to be too small."
     else:
-        effect = f"{_FEW_FOR_NORMAL}, normal intervals are too short. Pass debiased=True."
+        effect = f"{FEW_FOR_NORMAL}, normal intervals are too short. Pass debiased=True."
     text = f"There are only {count} clusters{which}. With fewer than {effect}"
-    return [Note(text, InferenceWarning)]
+    return [Note(text, InferenceWarning, "few clusters")]
 
 
 def lone_cluster(plan: Plan, leverage: Floats, terms: Sequence[str]) -> list[Note]:
@@ -119,7 +125,7 @@ def lone_cluster(plan: Plan, leverage: Floats, terms: Sequence[str]) -> list[Not
         f"The variation in {listed(terms[j] for j in lone)} comes almost all from one cluster, "
         "so its clustered standard error is far too small. Do not use it for inference."
     )
-    return [Note(text, InferenceWarning)] if lone else []
+    return [Note(text, InferenceWarning, "a term rests on one cluster")] if lone else []
 
 
 def concentration(
@@ -137,5 +143,6 @@ def concentration(
                 f"Most of the variance of {quoted(term)} ({share:.0%}) comes from {units.name} "
                 f"{who}, so the estimate and its interval are fragile. {remedy}"
             )
-            return [Note(text, InferenceWarning)]
+            brief = "one cluster dominates" if few == 1 else "a few clusters dominate"
+            return [Note(text, InferenceWarning, brief)]
     return []

@@ -13,11 +13,16 @@ from crcmodels._messages import Note, announce
 from crcmodels._options import flag, one_of, whole_number
 from crcmodels._storage import stored
 from crcmodels.exceptions import OptionError, OptionWarning
+from crcmodels.inference.autocorrelation import long_run_products
 from crcmodels.numerics.groups import sum_by
 from crcmodels.numerics.types import Bools, Floats, Ints
 
 COV_TYPES = {name: name for name in ("analytic", "bootstrap", "jackknife", "none")}
 COV_TYPES |= {"robust": "analytic", "clustered": "analytic"}
+WHAT_TO_USE_INSTEAD = (
+    "Cluster by the unit or by a coarser group, which allows any correlation over time, and add "
+    "period effects to take out the shocks that units share."
+)
 
 
 @stored("Plan")
@@ -28,11 +33,18 @@ class Plan:
     Attributes
     ----------
     clusters
-        The cluster of each element, or None if each is its own.
+        The cluster of each element, or None if each is its own. With a `kernel`, the clusters are
+        periods in the order of time.
     informative
-        G, the number of clusters that have any weight in the estimate.
+        G, the number of clusters that have any weight in the estimate; the lesser of two ways'.
     dof_factor, dof
         What `debiased` applies besides G/(G−1), and its degrees of freedom if not G−1.
+    extra_df
+        What `dof_factor` counts beside the coefficients.
+    other_ways
+        For two-way clustering, each element's second cluster and its cell of both.
+    kernel, bandwidth
+        The weights on products of different periods' scores, if these count.
     """
 
     cov_type: str
@@ -46,6 +58,10 @@ class Plan:
     informative: int = 0
     dof_factor: float = 1.0
     dof: int | None = None
+    extra_df: int = 0
+    other_ways: tuple[Ints, ...] = ()
+    kernel: str | None = None
+    bandwidth: float | None = None
 
     @classmethod
     def checked(
@@ -60,6 +76,8 @@ class Plan:
         default_reps: int = 999,
     ) -> Plan:
         """Validate the user's options. `known` maps each `cov_type` to its canonical name."""
+        if str(cov_type) in {"kernel", "driscoll-kraay"} - set(known):
+            raise OptionError(f"Only TSLS offers cov_type={cov_type!r}. {WHAT_TO_USE_INSTEAD}")
         if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
             raise OptionError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
         given = {"reps=": reps != default_reps, "seed=": seed is not None}
@@ -85,7 +103,19 @@ class Plan:
     def over(self, elements: int, clusters: Ints | None) -> Plan:
         """Return the plan for these elements and their clusters, numbered without gaps."""
         count = elements if clusters is None else int(clusters.max()) + 1
-        return replace(self, clusters=clusters, n_clusters=count, informative=count)
+        return replace(self, clusters=clusters, n_clusters=count, informative=count, other_ways=())
+
+    def also_over(self, clusters: Ints) -> Plan:
+        """Return the plan that clusters in a second way too (Cameron, Gelbach and Miller 2011)."""
+        count = int(clusters.max()) + 1
+        first = np.arange(len(clusters)) if self.clusters is None else self.clusters
+        cells = np.unique(first * np.int64(count) + clusters, return_inverse=True)[1]
+        return replace(self, other_ways=(clusters, cells), informative=min(self.informative, count))
+
+    def for_regression(self, rows: int, df_resid: int) -> Plan:
+        """Return the plan whose small-sample factor is that of a regression of this size."""
+        factor = (rows - 1) / max(df_resid - self.extra_df, 1)
+        return replace(self, dof_factor=factor, dof=None if self.dof is None else df_resid)
 
     @property
     def resamples(self) -> bool:
@@ -124,5 +154,11 @@ class Plan:
 
     def sandwich(self, scores: Floats) -> Floats:
         """Return the covariance that these scores imply."""
+        if self.other_ways:
+            ways = (self.over(scores.shape[1], way) for way in (self.clusters, *self.other_ways))
+            first, second, both = (way.sandwich(scores) for way in ways)
+            return first + second - both
         totals = self.totals(scores)
-        return self.scale * (totals @ totals.T)
+        if self.kernel is None:
+            return self.scale * (totals @ totals.T)
+        return self.scale * long_run_products(totals, self.kernel, self.bandwidth or 0)

@@ -11,11 +11,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import caller, listed
+from crcmodels._messages import Note, caller, listed
 from crcmodels._storage import stored
 from crcmodels.data import columns
 from crcmodels.data.frames import Source
 from crcmodels.data.labels import Labels
+from crcmodels.data.series import as_series, take_or_missing
 from crcmodels.design.blocks import Block, Design
 from crcmodels.design.bound_formula import BoundFormula, prepare
 from crcmodels.design.evaluate import check_finite
@@ -23,7 +24,7 @@ from crcmodels.design.sample import build_design
 from crcmodels.exceptions import DataError, OptionError
 from crcmodels.formula.parse import parse
 from crcmodels.formula.terms import Specification
-from crcmodels.inference.plan import Plan
+from crcmodels.inference.plan import WHAT_TO_USE_INSTEAD, Plan
 from crcmodels.numerics.types import Ints
 
 
@@ -43,10 +44,13 @@ class Model:
     """
 
     _panel: ClassVar[bool]
+    _ways_to_cluster: ClassVar[int] = 1
     formula: str | None
     _bound: BoundFormula
     _design: Design
     _names: tuple[str, ...] | None = None
+    # On the model that results hold, the design that they were fitted on.
+    _fitted: Design | None = None
 
     @classmethod
     def _parsed(cls, formula: str, data: Any, *taken: Any) -> tuple[Self, Specification, Source]:
@@ -86,7 +90,7 @@ class Model:
     @property
     def endog_names(self) -> str:
         """The name of the outcome, as statsmodels calls it."""
-        return self._design.outcome.names[0]
+        return (self._fitted or self._design).outcome.names[0]
 
     @property
     def exog_names(self) -> list[str]:
@@ -110,10 +114,10 @@ class Model:
         # A model never changes, and a copy made as a pickle is would lose the unused columns.
         return copy.copy(self)
 
-    def __replace__(self, *, exog_names: Sequence[str]) -> Self:
+    def __replace__(self, *, exog_names: Sequence[str], fitted: Design | None = None) -> Self:
         """Return the copy of this model that results with these coefficients hold."""
         model = copy.copy(self)
-        model._names = tuple(exog_names)
+        model._names, model._fitted = tuple(exog_names), fitted or self._fitted
         return model
 
     @property
@@ -122,11 +126,10 @@ class Model:
 
     def _sample(self, clusters: Any, extras: Sequence[pd.Series] = ()) -> Design:
         """Return the design with the clusters and `extras`, on the rows where all are present."""
-        design, labels, absent = self._design, None, {}
-        if clusters is not None:
-            series = self._aligned_clusters(clusters)
-            labels = Labels.of(series, str(series.name))
-            absent[labels.name] = labels.codes < 0
+        design = self._design
+        notes: list[Note] = []
+        ways = [Labels.of(way, str(way.name)) for way in self._aligned_clusters(clusters, notes)]
+        absent = {labels.name: labels.codes < 0 for labels in ways}
         names = tuple(str(series.name) for series in extras)
         values = np.array([columns.numbers(s, name) for s, name in zip(extras, names, strict=True)])
         absent |= {name: np.isnan(row) for name, row in zip(names, values, strict=True)}
@@ -136,33 +139,63 @@ class Model:
             design = replace(design, extras=Block(names, values[:, design.rows]))
             for name, row in zip(names, values, strict=True):
                 check_finite(row[design.rows], name)
-        if labels is not None:
-            labels = labels.take(design.rows)
-            alike = [note for note in labels.lookalikes() if note not in design.notes]
-            design = replace(design, clusters=labels).noting(*alike)
+        if ways:
+            ways = [labels.take(design.rows) for labels in ways]
+            notes += [note for way in ways for note in way.lookalikes() if note not in design.notes]
+            second = ways[1] if len(ways) > 1 else None
+            design = replace(design, clusters=ways[0], other_clusters=second).noting(*notes)
         return design
 
-    def _columns(self, value: Any, role: str) -> list[pd.Series]:
-        """Align an option that holds one or several columns."""
-        if isinstance(value, pd.DataFrame):
+    def _columns(self, value: Any, role: str, notes: list[Note] | None = None) -> list[pd.Series]:
+        """Align an option that holds one or several columns, as `Source.aligned` does one."""
+        if isinstance(value, pd.MultiIndex):
+            parts = [value.get_level_values(j) for j in range(value.nlevels)]
+        elif isinstance(value, pd.DataFrame):
             parts = [value.iloc[:, j] for j in range(value.shape[1])]
-        elif isinstance(value, list | tuple) and all(isinstance(v, str | pd.Series) for v in value):
-            parts = list(value)
+        elif hasattr(value, "columns") and not isinstance(value, pd.Series):
+            source = Source.of(value)
+            parts = [pd.Index(source.column(name), name=name) for name in source.column_names]
+        elif isinstance(value, list | tuple) and len(value) < self._design.nobs:
+            several = all(isinstance(item, str) or np.ndim(item) for item in value)
+            parts = list(value) if value and several else [value]
         else:
             parts = list(np.asarray(value).T) if np.ndim(value) == 2 else [value]
         roles = [role] if len(parts) == 1 else [f"{role}.{j}" for j in range(len(parts))]
-        return [
-            self._bound.source.aligned(part, name) for part, name in zip(parts, roles, strict=True)
-        ]
+        return [self._aligned(part, name, notes) for part, name in zip(parts, roles, strict=True)]
 
-    def _aligned_clusters(self, clusters: Any) -> pd.Series:
-        if isinstance(clusters, list | tuple) and len(clusters) == 1:
-            clusters = clusters[0]
-        names = isinstance(clusters, list | tuple) and len(clusters) == 2
-        wide = getattr(clusters, "shape", ())[1:] > (1,) or isinstance(clusters, pd.MultiIndex)
-        if names or wide:
-            raise OptionError("Clustering in more than one way is not available. Pass one column.")
-        return self._bound.source.aligned(clusters, "clusters")
+    def _aligned(self, value: Any, role: str, notes: list[Note] | None) -> pd.Series:
+        """Align one column. As in linearmodels, it may hold only the rows that the model kept."""
+        source, kept = self._bound.source, self._design.nobs
+        if isinstance(value, str) or kept == len(source) or np.shape(value)[:1] != (kept,):
+            return source.aligned(value, role, notes)
+        rows = np.sort(self._design.rows)
+        if isinstance(value, pd.Series):
+            numbered = value.index.name is None and value.index.equals(pd.RangeIndex(kept))
+            if not (numbered or value.index.equals(source.index[rows])):
+                return source.aligned(value, role, notes)
+        positions = np.full(len(source), -1)
+        positions[rows] = np.arange(kept)
+        name = getattr(value, "name", None)
+        series = value if isinstance(value, pd.Series) else as_series(value, role)
+        return take_or_missing(series, positions).rename(
+            name if name and isinstance(name, str) else role
+        )
+
+    def _aligned_clusters(self, clusters: Any, notes: list[Note] | None = None) -> list[pd.Series]:
+        """Return a column for each way of clustering."""
+        if clusters is None:
+            return []
+        # A long list of text holds labels, not the names of columns.
+        if isinstance(clusters, list | tuple) and len(clusters) > 3 and np.ndim(clusters[0]) == 0:
+            return [self._aligned(clusters, "clusters", notes)]
+        ways = self._columns(clusters, "clusters", notes)
+        if len(ways) > self._ways_to_cluster == 1:
+            raise OptionError(f"Only TSLS can cluster in more than one way. {WHAT_TO_USE_INSTEAD}")
+        if not 1 <= len(ways) <= self._ways_to_cluster:
+            raise OptionError(f"clusters has {len(ways)} columns. Pass one, or in TSLS two.")
+        if len(ways) == 2 and ways[0].name == ways[1].name:
+            ways[1] = ways[1].rename(f"{ways[1].name}.1")
+        return ways
 
 
 @stored("Origin")
@@ -190,7 +223,16 @@ def plan_over_rows(plan: Plan, design: Design) -> Plan:
     codes = None if design.clusters is None else design.clusters.codes
     if codes is None and plan.cov_type == "bootstrap":
         codes = _canonical_positions(design)
-    return plan.over(design.nobs, codes)
+    plan = plan.over(design.nobs, codes)
+    if design.other_clusters is None:
+        return plan
+    if plan.resamples:
+        raise OptionError(
+            f"A {plan.cov_type} cannot cluster in two ways. Use the default covariance, or pass "
+            "one column of clusters."
+        )
+    check_clusters(design.other_clusters, plan)
+    return plan.also_over(design.other_clusters.codes)
 
 
 def _canonical_positions(design: Design) -> Ints:

@@ -79,6 +79,7 @@ class TwoStage:
         outcome, self.endog, exogenous = np.split(self._absorbed.residuals, [1, 1 + m])
         self.outcome, self.exog, self.instruments = outcome[0], exogenous[:k], exogenous[k:]
         self._regressors = np.r_[1 + m : 1 + m + k, 1 : 1 + m]
+        self._outcome_floor = floor[0]
         self.endog_absorbed: Bools = norms(self.endog) <= floor[1 : 1 + m]
 
         self.first = orthogonalize(exogenous, floor[1 + m :])
@@ -88,6 +89,11 @@ class TwoStage:
         self.second = orthogonalize(self.projected[self._regressors], self._floor)
         self.slopes = self.second.coefficients(self.second.coordinates(self.projected[0]))
         self.residuals = self.outcome - self.slopes[:k] @ self.exog - self.slopes[k:] @ self.endog
+
+    @property
+    def exact(self) -> bool:
+        """Whether the residuals are no more than rounding error."""
+        return bool(norms(self.residuals) <= self._outcome_floor)
 
     @property
     def excluded(self) -> Floats:
@@ -110,7 +116,7 @@ class TwoStage:
         return values - (values @ basis.T) @ basis
 
     def effects(self) -> tuple[Floats, list[Floats]]:
-        """Return the groups' intercepts and slopes, (variables, groups), and the levels of each effect."""
+        """Return the groups' intercepts and slopes, (variables, groups), and the other effects."""
         loadings = np.zeros(len(self._absorbed.levels))
         loadings[0], loadings[self._regressors] = 1, -self.slopes
         levels, solver = loadings @ self._absorbed.levels, self.absorber.effects

@@ -2,77 +2,199 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
-from crcmodels._messages import Note, listed
+from crcmodels._messages import Note, counted, listed
+from crcmodels.data.labels import Labels
 from crcmodels.design.blocks import Design
 from crcmodels.exceptions import InferenceWarning, WeakInstrumentWarning
-from crcmodels.inference.covariance import WEAK_F, concentration
+from crcmodels.inference.covariance import (
+    FEW_CLUSTERS,
+    FEW_FOR_NORMAL,
+    WEAK_F,
+    concentration,
+    few_clusters,
+    lone_cluster,
+)
 from crcmodels.inference.plan import Plan
-from crcmodels.models.tsls.diagnostics import Moments
+from crcmodels.models.tsls.covariances import CONVENTIONAL, DRISCOLL_KRAAY
+from crcmodels.models.tsls.moments import Moments
 from crcmodels.numerics.types import Floats
 
 _MANY_EFFECTS = 0.15
 # When Lee's standard error is this many times the conventional one, the noise in the instruments'
-# weights dominates, and intervals need a stronger first stage. See docs/coverage.md.
+# weights dominates, and intervals need a stronger first stage. See docs/coverage/tsls.md.
 _UNEQUAL_LATES = 1.5
 _STRONG_F = 50
+# The same page shows how a covariance over time covers with fewer periods than this.
+_FEW_PERIODS = 50
+# A cluster with a smaller share of the weight in every estimate holds only rounding error.
+_NO_SHARE = 1e-18
 
 
-def weak_instruments(design: Design, moments: Moments, inflation: Floats) -> list[Note]:
-    """Warn of a weak first stage. `inflation` is Lee's standard errors over the conventional."""
-    robust = [test.fvalue for test in moments.tests(None)]
-    least = np.fmin(robust, moments.conditional_f())
-    moderate = (least < _STRONG_F) & (inflation > _UNEQUAL_LATES)
+def instruments(design: Design, plan: Plan, moments: Moments, inflation: Floats) -> list[Note]:
+    """Warn of weak or unequal instruments. `inflation` is Lee's errors over the conventional."""
+    least = np.fmin.reduce([moments.robust_f(), moments.effective_f(), moments.conditional_f()])
+    unequal, notes = inflation > _UNEQUAL_LATES, []
+    alone = len(design.endog) == 1
     if weak := design.endog.flagged(least < WEAK_F):
+        kinds = "robust, effective and classical" if alone else "robust and conditional"
+        remedy = " Report weak_iv_interval()." if plan.informative > moments.count else ""
+        remedy = " See instrument_effects." if unequal.any() else remedy
         text = (
             f"The instruments are weak for {listed(weak)}: the first-stage F is "
-            f"{np.nanmin(least):.1f}, below {WEAK_F} (the lesser of the robust and the conditional "
-            "F). The estimate is biased towards OLS, and its interval may not cover."
+            f"{np.nanmin(least):.1f}, below {WEAK_F} (the least of the {kinds} F). The estimate "
+            f"is biased towards OLS, and its interval may not cover.{remedy * alone}"
         )
-    elif moderate.any():
+        notes.append(Note(text, WeakInstrumentWarning))
+    elif (moderate := unequal & (least < _STRONG_F)).any():
         text = (
             f"The instruments identify very different effects of "
             f"{listed(design.endog.flagged(moderate))}, and the first-stage F is only "
             f"{least[moderate].min():.1f}. Below {_STRONG_F}, even Lee's interval then covers too "
-            "rarely. See instrument_effects."
+            f"rarely.{' See instrument_effects.' * alone}"
         )
-    else:
-        return []
-    return [Note(text, WeakInstrumentWarning)]
+        notes.append(Note(text, WeakInstrumentWarning))
+    if plan.cov_type in CONVENTIONAL and unequal.any():
+        remedy = f", with kernel={plan.kernel!r}" if plan.kernel else ""
+        text = (
+            f"The instruments identify different effects of {listed(design.endog.flagged(unequal))}"
+            f", which this covariance ignores: Lee's standard error is {np.nanmax(inflation):.1f} "
+            f"times the conventional one. Report the default covariance{remedy}."
+        )
+        notes.append(Note(text, InferenceWarning, "errors ignore unequal LATEs"))
+    return notes
 
 
-def conventional_errors(design: Design, inflation: Floats) -> list[Note]:
-    """Warn if the conventional standard errors, which the user asked for, are far below Lee's."""
-    if not (short := design.endog.flagged(inflation > _UNEQUAL_LATES)):
-        return []
+def _ways(design: Design, plan: Plan) -> Iterator[tuple[Labels, Plan]]:
+    """Yield each way of clustering, with the plan that clusters in that way alone."""
+    for labels in (design.clusters, design.other_clusters):
+        if labels is not None and plan.cov_type != "none":
+            yield labels, plan.over(design.nobs, labels.codes)
+
+
+def clusters(design: Design, plan: Plan, weights: Floats, terms: Sequence[str]) -> list[Note]:
+    """Warn of too few clusters, from the `weights` that each estimate gives the outcome's rows."""
+    notes, few = [], [] if plan.kernel else few_clusters(plan)
+    for labels, way in _ways(design, plan):
+        leverage = weights**2
+        notes += lone_cluster(way, leverage, terms)
+        totals = way.totals(leverage)
+        count = int((totals > _NO_SHARE * totals.sum(axis=1, keepdims=True)).any(axis=0).sum())
+        if count < min(labels.size, FEW_FOR_NORMAL) and count <= plan.informative:
+            few = [_few_contribute(labels, count)]
+    return [*dict.fromkeys(notes), *few]
+
+
+def _few_contribute(labels: Labels, count: int) -> Note:
+    effect = f"{FEW_CLUSTERS}, standard errors are unreliable and tend to be too small."
+    if count >= FEW_CLUSTERS:
+        effect = (
+            f"{FEW_FOR_NORMAL}, intervals are too short. Drop the others, and pass debiased=True."
+        )
     text = (
-        f"The instruments identify different effects of {listed(short)}, which this covariance "
-        f"ignores: Lee's standard error is {np.nanmax(inflation):.1f} times the conventional one. "
-        "Report the default covariance."
+        f"There are only {counted(count, 'cluster')} that contribute, of {labels.size:,} "
+        f"({labels.name}): in the others, such as singletons, the effects absorb every regressor. "
+        f"With fewer than {effect}"
     )
-    return [Note(text, InferenceWarning)]
-
-
-def many_effects(design: Design, plan: Plan, rank: int) -> list[Note]:
-    """Say how counting absorbed effects as linearmodels counts dummies affects a short panel."""
-    if not (design.absorbed and plan.uses_scores and rank > _MANY_EFFECTS * design.nobs):
-        return []
-    share = f"The effects use {rank / design.nobs:.0%} of the degrees of freedom"
-    if design.clusters is None and not plan.debiased:
-        text = f"{share}, so these standard errors are too small. Pass debiased=True, or cluster."
-        return [Note(text, InferenceWarning)]
-    if design.clusters is not None and plan.debiased:
-        return [
-            Note(f"{share}. debiased counts them, which is conservative if clusters nest them.")
-        ]
-    return []
+    return Note(text, InferenceWarning, "few clusters")
 
 
 def dominant_cluster(design: Design, plan: Plan, scores: Floats) -> list[Note]:
     """Warn if one cluster supplies most of the variance of an endogenous slope."""
-    if design.clusters is None or plan.cov_type == "none":
-        return []
-    totals = plan.totals(scores[len(scores) - len(design.endog) :])
     remedy = "Try cov_type='jackknife'."
-    return concentration(totals, design.endog.names, design.clusters.levels, remedy)
+    if plan.cov_type == "jackknife" or plan.other_ways:
+        remedy = "See how the estimate moves without it."
+    slopes, names = scores[len(scores) - len(design.endog) :], design.endog.names
+    return [
+        note
+        for labels, way in _ways(design, plan)
+        for note in concentration(way.totals(slopes), names, labels.levels, remedy)
+    ]
+
+
+def negative_variance(design: Design, cov: Floats, terms: Sequence[str]) -> list[Note]:
+    """Explain a standard error that is NaN because two-way clustering subtracts."""
+    negative = np.flatnonzero(np.diag(cov) < 0).tolist()
+    if design.other_clusters is None or not negative:
+        return []
+    text = (
+        f"Clustering in two ways gives {listed(terms[j] for j in negative)} a negative variance, "
+        "as it can with few clusters, so the standard error is NaN. Cluster in one way."
+    )
+    return [Note(text, InferenceWarning, "negative variance")]
+
+
+def over_time(design: Design, plan: Plan) -> list[Note]:
+    """Warn if a kernel has few periods, or runs down the rows of a panel."""
+    if plan.kernel is None:
+        return []
+    period = design.period
+    if plan.cov_type != DRISCOLL_KRAAY and period is not None and period.size < design.nobs:
+        text = (
+            "The kernel takes the rows as one time series in the order of the data, but "
+            f"{period.name!r} has several rows in a period. For a panel, use "
+            "cov_type='driscoll-kraay', or the default without a kernel."
+        )
+        return [Note(text, InferenceWarning, "kernel on a panel")]
+    if plan.n_clusters >= _FEW_PERIODS:
+        return []
+    panel = design.unit is not None and design.unit.size >= FEW_FOR_NORMAL
+    text = (
+        f"There are only {plan.n_clusters} periods. With fewer than {_FEW_PERIODS}, a covariance "
+        "over time is too small, above all if errors persist."
+        + " If units are independent, the default covariance is safer."
+        * panel
+    )
+    return [Note(text, InferenceWarning, "few periods")]
+
+
+def many_effects(design: Design, plan: Plan, rank: int, df_resid: int) -> list[Note]:
+    """Say what counting the absorbed effects, or not counting them, does to standard errors."""
+    if not (design.absorbed and plan.uses_scores):
+        return []
+    nested = _nested(design, rank)
+    if not plan.debiased and rank - nested > _MANY_EFFECTS * design.nobs:
+        text = (
+            f"The effects use {(rank - nested) / design.nobs:.0%} of the degrees of freedom, so "
+            "these standard errors are too small. Pass debiased=True"
+            f"{'.' if design.clusters or plan.kernel else ', or cluster.'}"
+        )
+        return [Note(text, InferenceWarning, "errors ignore the effects")]
+    added = np.sqrt((df_resid + nested) / (df_resid - plan.extra_df)) - 1 if plan.debiased else 0
+    if not nested or added < 0.005:
+        return []
+    text = (
+        f"debiased=True counts {counted(nested, 'effect')} nested in the clusters, which adds "
+        f"{added:.0%} to the standard errors. To leave them out, as fixest and reghdfe do, pass "
+        f"extra_df={-nested}."
+    )
+    return [Note(text)]
+
+
+def _nested(design: Design, rank: int) -> int:
+    """Count the absorbed dimensions, other than the constant, that lie within single clusters."""
+    ways = [way for way in (design.clusters, design.other_clusters) if way is not None]
+    crossing = [effect for effect in design.absorbed if not any(w.nests(effect) for w in ways)]
+    if len(crossing) == len(design.absorbed):
+        return 0
+    slopes = [e.size * len(design.absorbed_slopes) for e in crossing if e is design.unit]
+    return max(rank - 1 - sum(effect.size - 1 for effect in crossing) - sum(slopes), 0)
+
+
+def classical_test(design: Design, plan: Plan, df_resid: int, name: str, remedy: str) -> list[Note]:
+    """Warn that a test for independent rows ignores the fit's clusters, kernel or effects.
+
+    `remedy` names a test of the same hypothesis that follows the fit's covariance.
+    """
+    counts_effects = name in ("basmann", "basmann_f", "wu_hausman")
+    if design.clusters is not None or plan.kernel is not None:
+        flaw = f"takes the errors as independent, unlike this fit. Use {remedy}"
+    elif design.absorbed and df_resid < (1 - _MANY_EFFECTS) * design.nobs and not counts_effects:
+        other = "basmann_f" if remedy == "j_stat" else "wu_hausman()"
+        flaw = f"does not count the absorbed effects, so it rejects too often. Use {other}"
+    else:
+        return []
+    return [Note(f"{name} {flaw}.", InferenceWarning)]

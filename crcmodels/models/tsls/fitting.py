@@ -1,38 +1,62 @@
-"""From a design and a plan to the results of TSLS."""
+"""The steps of a fit of TSLS, from a design and a plan to the fields of its results."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from crcmodels._messages import listed
+from crcmodels._storage import stored
 from crcmodels.design.blocks import Design
 from crcmodels.exceptions import IdentificationError, OptionError
 from crcmodels.inference.contract import Estimate
-from crcmodels.inference.covariance import Inference, few_clusters, infer, lone_cluster
+from crcmodels.inference.covariance import Inference, infer
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_fitting import conclude
-from crcmodels.models.base_model import Origin, plan_over_rows
-from crcmodels.models.tsls import cautions, core
-from crcmodels.models.tsls.diagnostics import Moments
-from crcmodels.models.tsls.results import Details, TSLSResults
-from crcmodels.models.tsls.scores import estimate, scores_of
+from crcmodels.models.base_model import Origin
+from crcmodels.models.tsls import cautions, core, draws
+from crcmodels.models.tsls.covariances import CONVENTIONAL, over_sample
+from crcmodels.models.tsls.moments import Moments
+from crcmodels.models.tsls.scores import scores_of
 from crcmodels.models.tsls.screening import screen
+from crcmodels.models.tsls.unit_trends import UnitTrends
 from crcmodels.numerics.two_stage import TwoStage
 from crcmodels.numerics.types import Floats, Ints
 
-CONVENTIONAL = ("robust", "clustered", "unadjusted")
+
+@stored("tsls.Details")
+@dataclass(frozen=True)
+class Details:
+    """What a pooled fit keeps beside its estimates.
+
+    Attributes
+    ----------
+    order
+        The position of each of ``params`` among intercept, exogenous and endogenous regressors.
+    coefficients, levels
+        Those coefficients, and the values of all absorbed levels in turn.
+    """
+
+    order: Ints
+    coefficients: Floats
+    levels: Floats
+    conventional: Floats
+    df_resid: int
+    moments: Moments | None
+    propensity_score: bool
+    trends: UnitTrends | None = None
 
 
 def fit_design(
     origin: Origin,
     design: Design,
     plan: Plan,
-    propensity_score: bool,
     constant: tuple[str | None, str],
-) -> TSLSResults:
+    propensity_score: bool = False,
+) -> dict[str, Any]:
     """Fit. `constant` is the regressor that the intercept follows, if any, and its name."""
     design, fit = screen(design)
     rank = fit.absorber.rank
@@ -42,58 +66,68 @@ def fit_design(
             f"The model has as many coefficients and effects as rows ({design.nobs:,}), so it "
             "fits perfectly. Use more rows, or fewer regressors and effects."
         )
-    plan = replace(plan_over_rows(plan, design), dof_factor=(design.nobs - 1) / df_resid)
-    plan = replace(plan, dof=None if design.clusters else df_resid)
+    plan = over_sample(plan, design, fit, df_resid)
     problem = _problem(design, fit, propensity_score)
-    try:
-        solved = (
-            fit if design.extras is None and not propensity_score else core.solve(problem, None)
-        )
-    except np.linalg.LinAlgError as error:
-        raise IdentificationError(str(error)) from None
-    names, order = _layout(design, constant)
+    solved, residuals = _solve(problem, fit)
+    names, order = _layout(design, fit, constant)
+    params = solved.params[order]
 
-    residuals = fit.residuals if fit.root is None else fit.residuals / fit.root
-    if solved is not fit:
-        residuals = fit.data.outcome - solved.params @ core.with_constant(fit.data, fit.data.endog)
     scaled = residuals if fit.root is None else residuals * fit.root
     weights = solved.outcome_weights()[order]
     if plan.cov_type == "unadjusted":
-        variance = scaled @ scaled / (df_resid if plan.debiased else design.nobs)
-        unadjusted = variance * (weights @ weights.T)
-    clustered = design.clusters is not None and plan.cov_type != "none"
-    notes = lone_cluster(plan, weights**2, names) if clustered else []
+        unadjusted = plan.scale * (scaled @ scaled) / design.nobs * (weights @ weights.T)
+    notes = cautions.clusters(design, plan, weights, names)
     weights *= scaled
     conventional = plan.sandwich(weights)
-
-    params, moments = solved.params[order], Moments.of(fit, plan, rank) if len(fit.endog) else None
-    # With instruments, the warnings need Lee's scores whichever covariance is reported.
-    needed = plan.cov_type == "analytic" or (moments is not None and plan.cov_type != "none")
-    scores = scores_of(solved)[order] if needed else None
-    if moments is not None:
-        lees = conventional if scores is None else plan.sandwich(scores)
-        inflation = np.sqrt(np.diag(lees) / np.diag(conventional))[-len(design.endog) :]
-        notes += cautions.weak_instruments(design, moments, inflation)
-        if plan.cov_type in CONVENTIONAL:
-            notes += cautions.conventional_errors(design, inflation)
-    notes += [*few_clusters(plan), *cautions.many_effects(design, plan, rank)]
     notes += cautions.dominant_cluster(design, plan, weights)
-    covariance = partial(infer, partial(estimate, problem, order), plan, Estimate(params, scores))
+
+    moments = Moments.of(fit, plan, rank) if len(design.endog) else None
+    reports_lee = plan.uses_scores and plan.cov_type not in CONVENTIONAL
+    # With instruments, the warnings need Lee's scores whichever covariance is reported.
+    needed = reports_lee or (moments is not None and plan.cov_type != "none")
+    scores = scores_of(solved)[order] if needed else None
+    lees = conventional if scores is None or moments is None else plan.sandwich(scores)
+    if moments is not None:
+        inflation = np.sqrt(np.diag(lees) / np.diag(conventional))[-len(design.endog) :]
+        notes[:0] = cautions.instruments(design, plan, moments, inflation)
+    notes += cautions.negative_variance(design, lees if reports_lee else conventional, names)
+    notes += [
+        *cautions.over_time(design, plan),
+        *cautions.many_effects(design, plan, rank, df_resid),
+    ]
+
+    estimator = draws.estimator(problem, order, plan.clusters)
+    covariance = partial(infer, estimator, plan, Estimate(params, scores))
     if plan.cov_type in CONVENTIONAL:
         cov = unadjusted if plan.cov_type == "unadjusted" else conventional
         covariance = partial(Inference.of, params, cov)
+    origin = replace(origin, model=origin.model.__replace__(exog_names=names, fitted=design))
     fields = conclude(origin, names, design, plan, residuals, notes, covariance)
-
+    levels, trends = _effects(design, fit)
     details = Details(
         order=order,
         coefficients=solved.params[fit.data.plain_intercept and bool(design.absorbed) :],
-        levels=_levels(design, fit),
         conventional=np.sqrt(np.diag(conventional)),
         df_resid=df_resid,
         moments=moments,
         propensity_score=propensity_score,
+        levels=levels,
+        trends=trends,
     )
-    return TSLSResults(**fields, _details=details)
+    return {**fields, "_details": details}
+
+
+def _solve(
+    problem: core.Problem, fit: TwoStage
+) -> tuple[TwoStage | core.OtherWeightMatrix, Floats]:
+    """Return the solution and its unweighted residuals. `fit` is that of plain 2SLS."""
+    if problem.weight_columns is None and not problem.propensity_score:
+        return fit, fit.residuals if fit.root is None else fit.residuals / fit.root
+    try:
+        solved = core.solve(problem, None)
+    except np.linalg.LinAlgError as error:
+        raise IdentificationError(str(error)) from None
+    return solved, fit.data.outcome - solved.params @ core.with_constant(fit.data, fit.data.endog)
 
 
 def _problem(design: Design, fit: TwoStage, propensity_score: bool) -> core.Problem:
@@ -121,23 +155,27 @@ def _problem(design: Design, fit: TwoStage, propensity_score: bool) -> core.Prob
     return core.Problem(fit.data, design.extras.values)
 
 
-def _layout(design: Design, constant: tuple[str | None, str]) -> tuple[list[str], Ints]:
+def _layout(
+    design: Design, fit: TwoStage, constant: tuple[str | None, str]
+) -> tuple[list[str], Ints]:
     """Return the names of ``params``, and the position of each among the solver's estimates."""
     names = [*design.exog.names, *design.endog.names]
     if design.absorbed or not design.intercept:
         # One absorbed unit is the solver's plain intercept, which is not reported.
-        skipped = design.unit_in_bar and not design.effects and design.absorbed[0].size == 1
-        return names, np.arange(len(names)) + skipped
+        return names, np.arange(len(names)) + fit.data.plain_intercept
     after, name = constant
     at = names.index(after) + 1 if after in design.exog.names else 0
     return [*names[:at], name, *names[at:]], np.insert(np.arange(1, len(names) + 1), at, 0)
 
 
-def _levels(design: Design, fit: TwoStage) -> Floats:
-    """Return the values of all absorbed levels in turn, with any overall constant in the first."""
+def _effects(design: Design, fit: TwoStage) -> tuple[Floats, UnitTrends | None]:
+    """Return the values of all absorbed levels in turn, any constant in the first, and slopes."""
     if not design.absorbed:
-        return np.empty(0)
-    intercepts, levels = fit.effects()
-    if design.unit_in_bar:
-        return np.concatenate([intercepts[0], *levels])
-    return np.concatenate([levels[0] + intercepts[0], *levels[1:]])
+        return np.empty(0), None
+    (own, levels), trends = fit.effects(), None
+    if not design.unit_in_bar:
+        return np.concatenate([levels[0] + own[0], *levels[1:]]), None
+    if design.absorbed_slopes:
+        undetermined = fit.absorber.basis.deficient.any(axis=0)
+        trends = UnitTrends(design.absorbed[0], design.varying, own[1:], undetermined)
+    return np.concatenate([own[0], *levels]), trends
