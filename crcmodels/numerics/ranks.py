@@ -12,10 +12,10 @@ from scipy import sparse, special
 
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.quantile_process import quantile_process
-from crcmodels.numerics.types import Floats, Ints
+from crcmodels.numerics.types import Bools, Floats, Ints
 
 # Rows × quantiles in one block.
-_CELLS = 1 << 18
+_CELLS = 1 << 16
 # A fit passes through a row when it is this near, relative to the spread of the variable.
 _TIE = 1e-9
 # The gap between two fitted quantiles is floored at this share of its mean over the rows.
@@ -70,11 +70,20 @@ class QuantileRanks:
         self._spread = float(np.abs(self._values).mean())
         self._tolerance = _TIE * self._spread + 1e-15 * np.abs(values).max()
         self.params = quantile_process(self._design, self._values, self.taus, weights)
+        small = np.min_scalar_type(quantiles)
         counts = [
-            np.count_nonzero(fitted <= self._values[at, None] + self._tolerance, axis=1)
+            (fitted <= self._values[at, None] + self._tolerance).sum(axis=1, dtype=small)
             for at, fitted in self._fitted()
         ]
         self.ranks = np.concatenate(counts) / len(self.taus)
+
+    def unmoved(self, last: int) -> Bools:
+        """Flag the quantiles at which the `last` predictors, of unit size, have no part at all."""
+        return (np.abs(self.params[:, -last:]) <= self._tolerance).all(axis=1)
+
+    def on_plane(self, at: int) -> Bools:
+        """Flag the rows that the fit at one quantile passes through."""
+        return np.abs(self._values - self._design @ self.params[at]) <= self._tolerance
 
     def _fitted(self) -> Iterator[tuple[slice, Floats]]:
         size = max(_CELLS // max(len(self.taus), self._design.shape[1] ** 2), 64)
@@ -128,18 +137,29 @@ class QuantileRanks:
         return (self._values[at, None] <= fitted + self._tolerance) - self.taus[which]
 
     def covariances(self, which: Ints, last: int, clusters: Ints | None) -> Floats:
-        """Return the covariance of the `last` coefficients at these quantiles."""
-        bread, weighted = (
-            self._inverse_hessians(which)[:, -last:],
-            self._design * self._weights[:, None],
-        )
+        """Return the covariance of the `last` coefficients at each of these quantiles."""
+        bread = self._inverse_hessians(which)[:, -last:]
         if clusters is None:
             taus = self.taus[which, None, None]
-            return taus * (1 - taus) * (bread @ (weighted.T @ weighted) @ bread.transpose(0, 2, 1))
-        total = sparse.csr_matrix((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
-        covariances = np.empty((len(which), last, last))
-        for j, at in enumerate(which[:, None]):
+            return taus * (1 - taus) * (bread @ self._meat() @ bread.transpose(0, 2, 1))
+        return np.array([s.T @ s for s in self._cluster_scores(which, bread, clusters)])
+
+    def covariance_across(self, which: Ints, loading: Floats, clusters: Ints | None) -> Floats:
+        """Return the covariance across these quantiles of one combination of the coefficients."""
+        bread, taus = loading @ self._inverse_hessians(which), self.taus[which]
+        if clusters is None:
+            bridge = np.minimum.outer(taus, taus) - np.outer(taus, taus)
+            return bridge * (bread @ self._meat() @ bread.T)
+        scores = np.hstack(list(self._cluster_scores(which, bread[:, None], clusters)))
+        return scores.T @ scores
+
+    def _meat(self) -> Floats:
+        weighted = self._design * self._weights[:, None]
+        return weighted.T @ weighted
+
+    def _cluster_scores(self, which: Ints, bread: Floats, clusters: Ints) -> Iterator[Floats]:
+        """Yield each quantile's scores, (clusters, combinations)."""
+        total = sparse.csr_matrix((self._weights, (clusters, np.arange(len(clusters)))))
+        for at, rows in zip(which[:, None], bread, strict=True):
             signs = self._signs(slice(None), self._design @ self.params[at].T, at)
-            scores = total @ (weighted @ bread[j].T * signs)
-            covariances[j] = scores.T @ scores
-        return covariances
+            yield total @ (self._design @ rows.T * signs)

@@ -28,12 +28,13 @@ def quantile_ranks(x, z, quantiles, weights):
     return np.mean(below, axis=0)
 
 
-def local_fits(y, w, ranks, points, bandwidth, kernel, weights):
+def local_fits(y, w, ranks, points, bandwidth, kernel, weights, degree=0):
     """Return β(r) at each point. `ranks` and `points` have one column for each dimension."""
     fits = []
     for point in points:
         root = np.sqrt(weights * KERNELS[kernel]((ranks - point) / bandwidth).prod(axis=1))
-        fits.append(np.linalg.lstsq(w * root[:, None], y * root, rcond=None)[0])
+        design = np.hstack([w, *(w * gap[:, None] for gap in (ranks - point).T if degree)])
+        fits.append(np.linalg.lstsq(design * root[:, None], y * root, rcond=None)[0][: w.shape[1]])
     return np.array(fits)
 
 

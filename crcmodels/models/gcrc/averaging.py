@@ -22,6 +22,7 @@ from crcmodels.numerics.types import Bools, Floats
 # The integral's grid has at least this many points in its range, and four in a bandwidth.
 _GRID, _MOST_POINTS = 200, 20_000
 _CURVE_POINTS = 50
+_SLIVER = 0.05
 # Silverman's constant for the Epanechnikov kernel.
 _SILVERMAN = 2.34
 
@@ -53,6 +54,25 @@ def checked_ranges(value: Any, bounded: bool) -> Ranges:
 def label(interval: tuple[float, float]) -> str:
     """Spell an interval."""
     return f"[{interval[0]:.4g}, {interval[1]:.4g}]"
+
+
+def length(ranges: Ranges) -> float:
+    """Return the total length of the intervals."""
+    return sum(high - low for low, high in ranges)
+
+
+def slivered(ranges: Ranges) -> bool:
+    """Whether the intervals are too many and too narrow to be read one by one."""
+    narrowest = min(high - low for low, high in ranges)
+    return len(ranges) > 3 and narrowest < _SLIVER * np.ptp(ranges) - 1e-9
+
+
+def in_brief(ranges: Ranges) -> str:
+    """Spell the intervals, or sum them up if they are slivers."""
+    if not slivered(ranges):
+        return ", ".join(map(label, ranges))
+    hull = label((np.min(ranges), np.max(ranges)))
+    return f"{len(ranges)} intervals that fill {length(ranges) / np.ptp(ranges):.0%} of {hull}"
 
 
 @stored("gcrc.Averaging")
@@ -99,7 +119,8 @@ class Averaging:
                     f"No point of average= lies in the rank range {label(ranges[0])}. Add some."
                 )
             return Query(bandwidth, points, np.ones((1, points.shape[1])))
-        extent = max(self._extent, 1) if self._on_unit_interval else self._extent
+        extent = length(self.ranges)
+        extent = max(extent, 1) if self._on_unit_interval else extent
         points, lengths = _midpoints(
             ranges, max(min(extent / _GRID, bandwidth / 4), extent / _MOST_POINTS)
         )
@@ -107,12 +128,12 @@ class Averaging:
 
     def curve(self, bandwidth: float) -> Query:
         """Return β(r) itself, at evenly spread points of one rank."""
-        points, _ = _midpoints(tuple(sorted(self.ranges)), self._extent / _CURVE_POINTS)
+        points, _ = _midpoints(tuple(sorted(self.ranges)), length(self.ranges) / _CURVE_POINTS)
         return Query(bandwidth, points[None], np.eye(len(points)))
 
-    @property
-    def _extent(self) -> float:
-        return sum(high - low for low, high in self.ranges)
+    def reached(self, ranges: Ranges, points: Floats) -> Ranges:
+        """Keep the `ranges` in which an average of this kind, now over `points`, has a point."""
+        return tuple(p for p in ranges if self.kind == "integral" or within(points, (p,)).any())
 
     @property
     def _on_unit_interval(self) -> bool:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from crcmodels.numerics.kernels import KERNELS
-from crcmodels.numerics.local_fits import LocalFits, Smoother
+from crcmodels.numerics.local_fits import Smoother
 from crcmodels.numerics.ranks import CellRanks, QuantileRanks
 from crcmodels.numerics.types import Bools, Floats, Ints
 
@@ -51,6 +51,8 @@ class Query:
     terms, gradient
         The coefficients to report (by default all); or one effect Π'β(r), where Π is the local
         mean of `gradient`, (coefficients, rows).
+    degree
+        Whether the coefficients are constant (0) or linear in the rank (1) within a window.
     """
 
     bandwidth: float
@@ -60,6 +62,7 @@ class Query:
     row_weights: Floats | None = None
     terms: Ints | None = None
     gradient: Floats | None = None
+    degree: int = 0
 
 
 def within(ranks: Floats, ranges: Ranges) -> Bools:
@@ -69,23 +72,37 @@ def within(ranks: Floats, ranges: Ranges) -> Bools:
 
 
 class Fit:
-    """The ranks, and the sums from which any local fit follows."""
+    """Each row's rank, equation (3), and the sums from which any local fit follows.
 
-    def __init__(self, problem: Problem, multiplicity: Floats | None = None) -> None:
+    Only the `rows` with a positive multiplicity take part. Pass their `ranks` if an earlier run
+    found them; there are then no `rankers`.
+    """
+
+    def __init__(
+        self, problem: Problem, multiplicity: Floats | None = None, ranks: Floats | None = None
+    ) -> None:
         self.problem, self.kernel = problem, KERNELS[problem.kernel]
         self.rows = rows = slice(None) if multiplicity is None else np.flatnonzero(multiplicity)
         self.weights = (problem.weights * (1 if multiplicity is None else multiplicity))[rows]
         self.outcome, self.regressors = problem.outcome[rows], problem.regressors[:, rows]
-        self.rankers: list[CellRanks | QuantileRanks] = []
-        for values in problem.basic[:, rows] if problem.given is None else ():
-            self.rankers.append(
-                QuantileRanks(problem.predictors[:, rows], values, self.weights, problem.quantiles)
-                if problem.cells is None
-                else CellRanks(problem.cells[rows], values, self.weights)
-            )
-        estimated = np.array([ranker.ranks for ranker in self.rankers])
-        self.ranks = estimated if problem.given is None else problem.given[:, rows]
-        self.smoother = Smoother(self.ranks, self.regressors, self.outcome, self.weights)
+        if problem.given is not None:
+            ranks = problem.given[:, rows]
+        self.rankers = [self._ranker(x) for x in problem.basic[:, rows]] if ranks is None else []
+        self.ranks = np.array([r.ranks for r in self.rankers]) if ranks is None else ranks
+        self._smoothers: dict[int, Smoother] = {}
+
+    def _ranker(self, values: Floats) -> CellRanks | QuantileRanks:
+        problem, rows = self.problem, self.rows
+        if problem.cells is not None:
+            return CellRanks(problem.cells[rows], values, self.weights)
+        return QuantileRanks(problem.predictors[:, rows], values, self.weights, problem.quantiles)
+
+    def smoother(self, degree: int) -> Smoother:
+        """Return the local regressions of this `degree`, equation (5)."""
+        if degree not in self._smoothers:
+            arrays = self.ranks, self.regressors, self.outcome, self.weights
+            self._smoothers[degree] = Smoother(*arrays, degree)
+        return self._smoothers[degree]
 
 
 class Average:
@@ -93,6 +110,10 @@ class Average:
 
     Attributes
     ----------
+    points, weights
+        The ranks of the local fits, and their weights in each average.
+    loadings
+        What is reported at each point, as combinations of the local fit, (points, terms, k).
     values
         The local estimates, (points, terms), NaN where one is not estimable.
     coverage
@@ -102,36 +123,36 @@ class Average:
     """
 
     def __init__(self, fit: Fit, query: Query) -> None:
-        self.fit, self.query = fit, query
-        if query.points is not None and query.weights is not None:
-            self.points, weights = query.points, query.weights
-        else:
-            self.own = fit.weights * (
-                1 if query.row_weights is None else query.row_weights[fit.rows]
-            )
-            inside = self.own * within(fit.ranks, query.ranges)
-            mass = np.bincount(fit.smoother.codes, inside).astype(float)
-            self.places = np.flatnonzero(mass)
-            if not len(self.places):
-                raise np.linalg.LinAlgError("No row has its rank in the range.")
-            self.points, weights = fit.smoother.distinct[:, self.places], mass[None, self.places]
-        self.local: LocalFits = fit.smoother.fit(fit.kernel, self.points, query.bandwidth)
-        self.loadings = self._local_loadings()
+        self.fit, self.query, self.smoother = fit, query, fit.smoother(query.degree)
+        self.points, self.weights = self._points()
+        self.local = self.smoother.fit(fit.kernel, self.points, query.bandwidth)
+        self.loadings = self._loadings()
         values = (self.loadings @ self.local.params[..., None])[..., 0]
-        estimable = self.local.estimable(self.loadings) & np.isfinite(values)
-        self.values = np.where(estimable, values, np.nan)
-        self.estimable, self.weights, self.totals = estimable, weights, weights @ estimable
-        self.coverage = self.totals / weights.sum(axis=1)[:, None]
-        self.params = weights @ np.nan_to_num(self.values) / self.totals
+        self.estimable = self.local.estimable(self.loadings) & np.isfinite(values)
+        self.values = np.where(self.estimable, values, np.nan)
+        self.totals = self.weights @ self.estimable
+        self.coverage = self.totals / self.weights.sum(axis=1)[:, None]
+        self.params = self.weights @ np.where(self.estimable, values, 0) / self.totals
 
-    def _local_loadings(self) -> Floats:
-        """Return what is reported at each point as combinations of the fit, (points, terms, k)."""
+    def _points(self) -> tuple[Floats, Floats]:
+        """Return the query's points, or else the rows' own ranks, each weighted as its rows are."""
+        fit, query = self.fit, self.query
+        if query.points is not None and query.weights is not None:
+            return query.points, query.weights
+        self.own = fit.weights * (1 if query.row_weights is None else query.row_weights[fit.rows])
+        mass = np.bincount(self.smoother.codes, self.own * within(fit.ranks, query.ranges))
+        self.places = np.flatnonzero(mass)
+        if not len(self.places):
+            raise np.linalg.LinAlgError("No row has its rank in the range.")
+        return self.smoother.distinct[:, self.places], mass[None, self.places].astype(float)
+
+    def _loadings(self) -> Floats:
         fit, query, to_params = self.fit, self.query, self.fit.problem.to_params
         if query.gradient is None:
             rows = to_params if query.terms is None else to_params[query.terms]
             return np.broadcast_to(rows, (self.points.shape[1], *rows.shape))
         self.gradient = to_params.T @ query.gradient[:, fit.rows]
         values = np.vstack([np.ones(len(fit.outcome)), self.gradient])
-        sums = fit.smoother.sums(values, fit.kernel, self.points, query.bandwidth)
+        sums = self.smoother.sums(values, fit.kernel, self.points, query.bandwidth)
         self.mass = sums[:, :1]
         return (sums[:, 1:] / self.mass)[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,8 @@ from crcmodels._storage import stored
 from crcmodels.design.blocks import Design
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.hypotheses import wald
-from crcmodels.models.gcrc.core import Fit, Ranges
+from crcmodels.inference.plan import Plan
+from crcmodels.models.gcrc.core import Fit, Problem, Ranges
 from crcmodels.models.gcrc.screening import predictors_of
 from crcmodels.numerics.orthogonal import orthogonalize
 from crcmodels.numerics.ranks import QuantileRanks
@@ -21,6 +23,7 @@ from crcmodels.report.summary import Displayed, Summary, frame_grid
 
 # The grid of quantiles when the ranks use none, and the finest grid that is reported.
 _OWN_GRID, _FINEST_GRID = 50, 100
+_BAND_DRAWS = 20_000
 
 
 @stored("GCRCFirstStage")
@@ -39,6 +42,7 @@ class GCRCFirstStage(Displayed):
     _std_errors: Floats
     _quantile_f: Floats  # (quantiles, endogenous)
     _mean_f: Floats
+    _robust_f: Floats | None = None
 
     def _by_quantile(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
         index = pd.Index(self._taus, name="quantile")
@@ -66,15 +70,25 @@ class GCRCFirstStage(Displayed):
 
     @property
     def f_statistic(self) -> pd.Series:
-        """The usual classical F of the instruments in the mean regression."""
+        """The classical F of the instruments in the mean regression, which ignores clusters."""
         return pd.Series(self._mean_f.copy(), list(self._endog), name="f_statistic")
+
+    @property
+    def robust_f(self) -> pd.Series:
+        """The F of the mean regression under the fit's clusters, or else heteroskedasticity.
+
+        It is NaN if there are too few clusters for the instruments.
+        """
+        values = np.nan if self._robust_f is None else self._robust_f.copy()
+        return pd.Series(values, list(self._endog), name="robust_f")
 
     def _overview(self) -> Grid:
         by_quantile = self.quantile_f
         table = {
-            "Mean-regression F": self.f_statistic,
+            "Robust F": self.robust_f,
+            "Classical F": self.f_statistic,
             "Median quantile F": by_quantile.median(),
-            f"Quantiles with F<{WEAK_F}, %": 100 * (~(by_quantile >= WEAK_F)).mean(),
+            f"Share F<{WEAK_F}, %": 100 * (~(by_quantile >= WEAK_F)).mean(),
         }
         return frame_grid("First stage", pd.DataFrame(table), 2)
 
@@ -96,16 +110,21 @@ class GCRCFirstStage(Displayed):
         return Summary("GCRC first stage, by quantile", facts, [*tables, self._overview()])
 
 
-def first_stage_of(design: Design, fit: Fit) -> GCRCFirstStage:
-    """Read the first stage off a fit."""
-    problem, count = fit.problem, len(design.instruments)
+def processes_of(fit: Fit) -> list[QuantileRanks]:
+    """Return each basic variable's quantile regressions: those of the ranks, if they will do."""
+    problem = fit.problem
     rankers = [ranker for ranker in fit.rankers if isinstance(ranker, QuantileRanks)]
-    if not rankers or problem.quantiles < _OWN_GRID:
-        rankers = [
-            QuantileRanks(problem.predictors, x, fit.weights, _OWN_GRID) for x in problem.basic
-        ]
+    if rankers and problem.quantiles >= _OWN_GRID:
+        return rankers
+    return [QuantileRanks(problem.predictors, x, fit.weights, _OWN_GRID) for x in problem.basic]
+
+
+def first_stage_of(
+    design: Design, problem: Problem, plan: Plan, rankers: Sequence[QuantileRanks]
+) -> GCRCFirstStage:
+    """Read the first stage off the quantile regressions."""
+    count, clusters = len(design.instruments), _clusters(design)
     which = _reported(len(rankers[0].taus) + 1, *problem.predictors.shape)
-    clusters = None if design.clusters is None else design.clusters.codes
     params = np.stack([ranker.params[which, -count:] for ranker in rankers], axis=1)
     covariances = np.stack([r.covariances(which, count, clusters) for r in rankers], axis=1)
     pairs = zip(params.reshape(-1, count), covariances.reshape(-1, count, count), strict=True)
@@ -118,8 +137,24 @@ def first_stage_of(design: Design, fit: Fit) -> GCRCFirstStage:
         params @ back.T,
         np.sqrt((back @ covariances * back).sum(axis=-1)),
         quantile_f.reshape(len(which), -1),
-        _mean_f(fit, count),
+        *mean_f(problem, plan, count),
     )
+
+
+def simultaneous_critical(design: Design, process: QuantileRanks, instrument: int) -> float:
+    """Return how many standard errors hold an instrument's coefficient at all quantiles, at 95%.
+
+    It is the 95th percentile of the largest |t|, simulated from the coefficients' correlation.
+    """
+    predictors = predictors_of(design)
+    which = _reported(len(process.taus) + 1, *predictors.variables.shape)
+    loading = predictors.to_params[instrument - len(design.instruments)]
+    covariance = process.covariance_across(which, loading, _clusters(design))
+    scale = np.sqrt(np.diag(covariance)).clip(min=1e-150)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
+    draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(which))) @ root
+    return float(np.quantile(np.abs(draws).max(axis=1), 0.95))
 
 
 def strong_ranges(quantile_f: pd.DataFrame, min_f: float, ranges: Ranges) -> Ranges:
@@ -144,10 +179,21 @@ def _reported(steps: int, predictors: int, rows: int) -> Ints:
     return at[np.minimum(at, steps - at) >= least * steps] - 1
 
 
-def _mean_f(fit: Fit, count: int) -> Floats:
-    root = np.sqrt(fit.weights)
-    basis = orthogonalize(fit.problem.predictors * root).basis
-    values = (fit.problem.basic - fit.problem.basic.mean(axis=1)[:, None]) * root
+def _clusters(design: Design) -> Ints | None:
+    return None if design.clusters is None else design.clusters.codes
+
+
+def mean_f(problem: Problem, plan: Plan, count: int) -> tuple[Floats, Floats]:
+    """Return the classical and the robust F of the last `count` predictors in mean regressions."""
+    root = np.sqrt(problem.weights)
+    basis = orthogonalize(problem.predictors * root).basis
+    values = (problem.basic - problem.basic.mean(axis=1)[:, None]) * root
     coordinates = values @ basis.T
-    variances = ((values - coordinates @ basis) ** 2).sum(axis=1) / (len(root) - len(basis))
-    return (coordinates[:, -count:] ** 2).mean(axis=1) / variances
+    residuals, explained = values - coordinates @ basis, coordinates[:, -count:]
+    variances = (residuals**2).sum(axis=1) / (len(root) - len(basis))
+    robust = [
+        wald("", "", part, plan.sandwich(basis[-count:] * errors), None).fvalue
+        for part, errors in zip(explained, residuals, strict=True)
+    ]
+    enough = plan.n_clusters > count
+    return (explained**2).mean(axis=1) / variances, np.where(enough, robust, np.nan)

@@ -18,9 +18,10 @@ from crcmodels.formula.terms import Specification
 from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model, plan_over_rows
 from crcmodels.models.gcrc.averaging import Averaging, checked_ranges
-from crcmodels.models.gcrc.fitting import Settings, fit_fields
+from crcmodels.models.gcrc.fitting import fit_fields
 from crcmodels.models.gcrc.results import GCRCResults
-from crcmodels.models.gcrc.screening import choose_ranks, require_scores, screen
+from crcmodels.models.gcrc.screening import checked_degree, choose_ranks, require_scores, screen
+from crcmodels.models.gcrc.settings import Settings
 from crcmodels.numerics.kernels import KERNELS
 
 _RANK_METHODS = ("auto", "cells", "quantile")
@@ -138,6 +139,7 @@ class GCRC(Model):
         quantiles: int | None = None,
         rank_range: Any = _ALL_RANKS,
         average: Any = None,
+        degree: int = 0,
         clusters: Any = None,
         debiased: bool = False,
         reps: int = 500,
@@ -154,8 +156,9 @@ class GCRC(Model):
             or "clustered"), for one continuous endogenous variable and any kernel but the
             uniform; "jackknife"; or "none".
         bandwidth
-            A number; "rot", the rule of Stata's ivcrc; or "auto", that rule undersmoothed.
-            Resampling keeps it fixed.
+            A number; "auto", the default for the `degree`, widened if it leaves the slope
+            undetermined at most ranks; or "rot", the rule of Stata's ivcrc (for several basic
+            variables, a variant of it). Resampling keeps it fixed.
         kernel
             "uniform", "triangle", "epanechnikov", "biweight", "triweight", "cosine" or "gaussian".
         ranks
@@ -170,11 +173,15 @@ class GCRC(Model):
         average
             "integral" over the range, "sample" over the rows' own ranks, or an array of points.
             The default is the integral for one rank in the unit interval, else the sample.
+        degree
+            0 takes the coefficients as constant within a window, as the paper does. 1 lets them
+            be linear in the rank, which removes most of the smoothing bias and costs precision.
         clusters, debiased, reps, seed, n_jobs, progress
             As in `PCIV.fit`, with rows in place of units.
         """
         plan = Plan.checked(cov_type, COV_TYPES, debiased, reps, seed, n_jobs, progress, 500)
         one_of("kernel", kernel, KERNELS)
+        degree = checked_degree("degree", degree)
         if isinstance(bandwidth, str):
             one_of("bandwidth", bandwidth, ("auto", "rot"))
         elif np.ndim(bandwidth):
@@ -189,7 +196,8 @@ class GCRC(Model):
         elif method != "quantile":
             design = design.noting(Note("quantiles= is not used: it applies to ranks='quantile'."))
         averaging = _averaging(design, rank_range, average)
-        settings = Settings(method, whole_number("quantiles", quantiles, 3), kernel, averaging)
+        quantiles = whole_number("quantiles", quantiles, 3)
+        settings = Settings(method, quantiles, kernel, averaging, degree)
         if plan.uses_scores:
             require_scores(design, kernel)
         plan = plan_over_rows(plan, design)

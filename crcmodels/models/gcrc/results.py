@@ -4,42 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import Note, listed
-from crcmodels._options import lazy, number, numbers_of, public
+from crcmodels._messages import Note, announce
+from crcmodels._options import lazy, number, one_of, public
 from crcmodels._storage import stored
 from crcmodels.design.derivatives import derivative, held_fixed
 from crcmodels.design.new_data import NewData, linear_combination
-from crcmodels.exceptions import (
-    IdentificationError,
-    NotEstimableWarning,
-    OptionError,
-    WeakInstrumentWarning,
-)
+from crcmodels.exceptions import OptionError
+from crcmodels.formula.terms import as_spelt
 from crcmodels.inference.contract import Estimator
+from crcmodels.inference.covariance import infer
+from crcmodels.inference.hypotheses import WaldTest, wald
 from crcmodels.models.base_results import Results
-from crcmodels.models.gcrc import core, plots, scores
-from crcmodels.models.gcrc.averaging import label, nearness
-from crcmodels.models.gcrc.cautions import LEAST_COVERAGE
-from crcmodels.models.gcrc.first_stage import GCRCFirstStage, strong_ranges
+from crcmodels.models.gcrc import core, first_stage, plots
+from crcmodels.models.gcrc.averaging import in_brief, label, nearness, slivered
+from crcmodels.models.gcrc.bandwidth import for_curve
+from crcmodels.models.gcrc.cautions import late_notes, no_strong_rank
+from crcmodels.models.gcrc.estimator import estimator_of
 from crcmodels.models.gcrc.fitting import Details, fit_fields
 from crcmodels.models.gcrc.screening import focus_of, require_scores
+from crcmodels.models.gcrc.sensitivity import variants
 from crcmodels.numerics.types import Floats
 from crcmodels.report.column import Column
-from crcmodels.report.plots import sensitivity
 from crcmodels.report.summary import Summary, coefficient_grid, names_in_brief
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MULTIPLES = (0.5, 0.75, 1, 1.5, 2, 3)
-# late() warns when it keeps less than this share of the ranks.
-_SLIVER = 0.1
 
 
 @stored("GCRCResults")
@@ -47,7 +42,8 @@ _SLIVER = 0.1
 class GCRCResults(Results):
     """A fit of `GCRC`. `params` holds the average of every random coefficient.
 
-    After a bootstrap, the methods that return further estimates run the same draws again.
+    After a bootstrap, the methods that return further estimates use the same draws. They reuse
+    each draw's ranks, and repeat only its local fits.
     """
 
     _estimator_name = "GCRC"
@@ -82,25 +78,46 @@ class GCRCResults(Results):
         start = len(names) * (len(ranges) > 1)
         return self._kept(index, slice(start, start + len(index)))
 
-    @property
-    def first_stage(self) -> GCRCFirstStage:
+    @lazy
+    def first_stage(self) -> first_stage.GCRCFirstStage:
         """The instruments' coefficients and F statistics by quantile."""
-        if self._details.first_stage is None:
+        first, count = self._details.first_stage, len(self._design.instruments)
+        if first is None:
             raise OptionError("This model has no instruments, so it has no first stage.")
-        return self._details.first_stage
+        if first.robust_f.isna().all():  # Early pickles lack it.
+            return replace(first, _robust_f=first_stage.mean_f(self._problem, self._plan, count)[1])
+        return first
 
     @public
-    def local_effects(self, term: str | None = None) -> pd.DataFrame:
-        """Return a tidy table of one coefficient of β(r), at about 50 evenly spread ranks."""
-        names, term = self.model.exog_names, self._chosen(term)
-        if len(self._details.ranks) > 1:
-            raise OptionError("β(r) is a curve only for one rank. With several, see local_params.")
-        curve = self._details.settings.averaging.curve(self.bandwidth)
-        index = pd.Index(np.asarray(curve.points)[0], name="rank")
-        if not self._plan.resamples:
-            return self._answer([replace(curve, terms=np.array([names.index(term)]))], index)
-        at = slice(names.index(term) - len(index) * len(names), None, len(names))
-        return self._kept(index, at)
+    def local_effects(self, term: str | None = None, *, bandwidth: Any = None) -> pd.DataFrame:
+        """Return a tidy table of one coefficient of β(r), at about 50 evenly spread ranks.
+
+        `bandwidth` is by default that of the average, which makes a rough curve. It may be a
+        number, or "curve" for the wide local linear fit that `plot_local_params` draws.
+        """
+        curve = self._curve(self._chosen(term), bandwidth)
+        return self._answer([curve], pd.Index(np.asarray(curve.points)[0], name="rank"))
+
+    @public
+    def range_test(self, term: str | None = None) -> WaldTest:
+        """Test that a coefficient's average is the same over every interval of `rank_range`."""
+        names, term, inference = self.model.exog_names, self._chosen(term), self._inference
+        parts = self._details.settings.parts(self.bandwidth)
+        if not parts:
+            low, middle, high = np.linspace(*self._details.settings.averaging.ranges[0], 3)
+            raise OptionError(
+                "range_test compares intervals of ranks, and this fit has one. Fit with several, "
+                f"such as rank_range=[({low:g}, {middle:g}), ({middle:g}, {high:g})]."
+            )
+        at = names.index(term) + len(names) * np.arange(1, len(parts) + 1)
+        if at[-1] >= len(inference.cov):  # Early pickles lack the covariance across intervals.
+            inference = infer(estimator_of(self._problem, parts), self._plan)
+            at -= len(names)
+        gaps = np.diff(np.eye(len(at)), axis=0)
+        cov = gaps @ inference.cov[np.ix_(at, at)] @ gaps.T
+        ranges = in_brief(self._details.settings.averaging.ranges)
+        null = f"the average of {term} is the same over {ranges}"
+        return wald("Range test", null, gaps @ inference.params[at], cov, self._plan.df)
 
     @public
     def late(self, min_f: float = 10) -> GCRCResults:
@@ -108,30 +125,17 @@ class GCRCResults(Results):
 
         The bandwidth stays the same, and inference takes the chosen ranks as given.
         """
-        details, settings = self._details, self._details.settings
+        settings, averaging = self._details.settings, self._details.settings.averaging
         if len(self._design.endog) > 1 or settings.ranks == "given":
             raise OptionError("late() needs one basic endogenous variable, with estimated ranks.")
-        min_f = number("min_f", min_f, 0)
-        ranges = strong_ranges(self.first_stage.quantile_f, min_f, settings.averaging.ranges)
-        ranges = tuple(part for part in ranges if self._averages_over(part))
-        if not ranges:
-            raise IdentificationError(
-                f"The instruments' F is above {min_f:g} at none of the ranks; its largest value is "
-                f"{self.first_stage.quantile_f.max().max():.1f}. Lower min_f."
-            )
-        remark = Note(f"This is a LATE: the average over the ranks with an F above {min_f:g}.")
-        notes = [Note(note.text) for note in self._design.notes if note.lasting and note.category]
-        kept, whole = (np.diff(parts).sum() for parts in (ranges, settings.averaging.ranges))
-        if kept < _SLIVER * whole:
-            text = (
-                f"The F is above {min_f:g} at only {kept / whole:.0%} of the ranks, which happens "
-                "by chance even with irrelevant instruments. Do not rely on this estimate."
-            )
-            notes.append(Note(text, WeakInstrumentWarning))
-        design = replace(self._design, notes=(remark, *notes))
-        settings = replace(settings, averaging=replace(settings.averaging, ranges=ranges))
+        min_f, by_quantile = number("min_f", min_f, 0), self.first_stage.quantile_f
+        ranges = first_stage.strong_ranges(by_quantile, min_f, averaging.ranges)
+        if not (ranges := averaging.reached(ranges, self._details.points)):
+            raise no_strong_rank(by_quantile, min_f, averaging, self._details.points)
+        notes = late_notes(self._design, min_f, ranges, averaging.ranges)
+        design = replace(self._design, notes=tuple(notes))
         return GCRCResults(
-            **fit_fields(self._origin, design, self._plan, settings, details.bandwidth)
+            **fit_fields(self._origin, design, self._plan, settings.over(ranges), self.bandwidth)
         )
 
     @public
@@ -145,7 +149,7 @@ class GCRCResults(Results):
         slopes = derivative(self._origin.bound, design, column).select(names[design.intercept :])
         notes = held_fixed(self._origin.bound, design, column)
         gradient = np.vstack([np.zeros((int(design.intercept), design.nobs)), slopes.values])
-        query = replace(self._details.settings.averaging.query(self.bandwidth), gradient=gradient)
+        query = replace(self._details.settings.query(self.bandwidth), gradient=gradient)
         return self._answer([query], pd.Index([column]), notes)
 
     @public
@@ -165,57 +169,90 @@ class GCRCResults(Results):
         ranges = self._details.settings.averaging.ranges
         inside = core.within(self._details.ranks, ranges)
         values, weights, notes = nearness(design, x, bandwidth, inside)
-        queries = [core.Query(self.bandwidth, ranges=ranges, row_weights=w) for w in weights]
+        query = core.Query(self.bandwidth, ranges=ranges, degree=self._details.settings.degree)
+        queries = [replace(query, row_weights=near) for near in weights]
         index = pd.MultiIndex.from_product([values, names], names=["x", "term"])
         several = np.ndim(x) > (len(design.endog) > 1)
         return self._answer(queries, index if several else index.droplevel(), notes)
 
     @public
-    def sensitivity(self, bandwidths: Sequence[float] | None = None) -> pd.DataFrame:
-        """Return a tidy table of `params` by (bandwidth, term).
+    def sensitivity(
+        self,
+        bandwidths: Sequence[float] | None = None,
+        *,
+        degrees: Any = None,
+        quantiles: Any = None,
+    ) -> pd.DataFrame:
+        """Return a tidy table of `params` under other choices, indexed by (bandwidth, term).
 
-        The default runs from half to three times `bandwidth`.
+        Parameters
+        ----------
+        bandwidths
+            By default from half to three times the bandwidth, which for another degree is that
+            degree's default. With `quantiles`, by default just the one that `GCRC.fit` would use.
+        degrees, quantiles
+            Values of the options ``degree`` and ``quantiles`` of `GCRC.fit`, such as ``[0, 1]``
+            and ``[40, 60, 100]``. Each adds a level at the front of the index.
         """
-        default = [self.bandwidth * multiple for multiple in _MULTIPLES]
-        widths = (
-            default if bandwidths is None else numbers_of("bandwidths", bandwidths, 0, above=True)
+        work, index, notes = variants(self._design, self._details, bandwidths, degrees, quantiles)
+        estimators = [estimator_of(problem, queries) for problem, queries in work]
+        sizes = np.cumsum([0, *(len(queries) for _, queries in work)]) * len(self.model.exog_names)
+        announce(notes)
+        return pd.concat(
+            self._tabulate(estimator, index[start:stop])
+            for estimator, (start, stop) in zip(estimators, pairwise(sizes), strict=True)
         )
-        names, fit = self.model.exog_names, core.Fit(self._problem)
-        queries = {h: self._details.settings.averaging.query(h) for h in sorted(set(widths))}
-        key, notes = names.index(self._chosen(None)), []
-        if small := [
-            h for h, q in queries.items() if core.Average(fit, q).coverage[0, key] < LEAST_COVERAGE
-        ]:
-            text = (
-                f"Too small to identify the slope: bandwidth {listed(f'{h:.3g}' for h in small)}."
-            )
-            if len(small) == len(queries):
-                raise IdentificationError(f"{text} Use larger ones.")
-            notes.append(Note(f"{text} The table leaves that out.", NotEstimableWarning))
-        queries = {h: query for h, query in queries.items() if h not in small}
-        index = pd.MultiIndex.from_product([list(queries), names], names=["bandwidth", "term"])
-        return self._answer(list(queries.values()), index, notes)
 
     @public
-    def plot_local_params(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
-        """Draw β(r) with a pointwise band, by default for the endogenous variable."""
-        term, table = self._chosen(term), self.local_effects(term)
-        given = self._details.settings.ranks == "given"
-        xlabel = self._rank_names[0] if given else f"Conditional rank of {self._rank_names[0]}"
-        ranges = self._details.settings.averaging.ranges
-        return plots.curve(ax, table, ranges, xlabel, term, self.params[term])
+    def plot_local_params(
+        self, ax: Axes | None = None, *, term: str | None = None, bandwidth: Any = "curve"
+    ) -> Axes:
+        """Draw β(r) with a pointwise band, by default for the endogenous variable.
+
+        `bandwidth` is as in `local_effects`: None gives the curve that was averaged.
+        """
+        term, settings = self._chosen(term), self._details.settings
+        table, curve = self.local_effects(term, bandwidth=bandwidth), self._curve(term, bandwidth)
+        xlabel = "Conditional rank of " * (settings.ranks != "given") + self._rank_names[0]
+        labels = xlabel, f"Coefficient of {term}"
+        return plots.curve(ax, table, curve, settings.averaging.ranges, labels, self.params[term])
 
     @public
     def plot_first_stage(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
-        """Draw the instruments' F by quantile, on a scale that is logarithmic above 10."""
+        """Draw the instruments' F by quantile."""
         by_quantile = self.first_stage.quantile_f
         return plots.strength(ax, by_quantile[self._term(term, list(by_quantile))])
 
     @public
-    def plot_sensitivity(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
+    def plot_first_stage_params(
+        self, ax: Axes | None = None, *, term: str | None = None, instrument: str | None = None
+    ) -> Axes:
+        """Draw an instrument's coefficient by quantile, as in the paper's Figure 2.
+
+        The shaded band is pointwise, and the dotted one holds at all the quantiles at once. By
+        default it shows the first endogenous variable and the first instrument.
+        """
+        first, endog, names = (
+            self.first_stage,
+            self._design.endog.names,
+            self._design.instruments.names,
+        )
+        term = self._term(term, endog)
+        name = names[0] if instrument is None else as_spelt(instrument, names)
+        at = names.index(one_of("instrument", name, names))
+        process = first_stage.processes_of(core.Fit(self._problem))[endog.index(term)]
+        critical = first_stage.simultaneous_critical(self._design, process, at)
+        return plots.instrument(
+            ax, first.params[term, name], first.std_errors[term, name], critical
+        )
+
+    @public
+    def plot_sensitivity(
+        self, ax: Axes | None = None, *, term: str | None = None, degrees: Any = None
+    ) -> Axes:
         """Draw `sensitivity` for one term, by default the endogenous variable."""
         term = self._chosen(term)
-        return sensitivity(ax, self.sensitivity(), term, self.bandwidth)
+        return plots.sensitivity(ax, self.sensitivity(degrees=degrees), term, self.bandwidth)
 
     @property
     def _rank_names(self) -> tuple[str, ...]:
@@ -232,20 +269,27 @@ class GCRCResults(Results):
             term, list(dict.fromkeys([*focus_of(self._design), *self.model.exog_names]))
         )
 
-    def _averages_over(self, interval: tuple[float, float]) -> bool:
-        """Whether the average has a point in `interval`."""
-        integral = self._details.settings.averaging.kind == "integral"
-        return integral or bool(core.within(self._details.points, (interval,)).any())
+    def _curve(self, term: str, bandwidth: Any) -> core.Query:
+        details, width, degree = self._details, self.bandwidth, self._details.settings.degree
+        if len(details.ranks) > 1:
+            raise OptionError("β(r) is a curve only for one rank. With several, see local_params.")
+        if isinstance(bandwidth, str):
+            one_of("bandwidth", bandwidth, ["curve"])
+            width, degree = for_curve(details.ranks, details.settings, details.rule, width)
+        elif bandwidth is not None:
+            width = number("bandwidth", bandwidth, 0, above=True)
+        terms = np.array([self.model.exog_names.index(term)])
+        return replace(details.settings.averaging.curve(width), terms=terms, degree=degree)
 
     def _answer(
         self, queries: Sequence[core.Query], index: pd.Index, notes: Sequence[Note] = ()
     ) -> pd.DataFrame:
-        return self._tabulate(partial(scores.estimate, self._problem, queries), index, notes)
+        return self._tabulate(estimator_of(self._problem, queries), index, notes)
 
     def _estimator(self) -> Estimator:
         settings = self._details.settings
         require_scores(self._design, settings.kernel)
-        return partial(scores.estimate, self._problem, [settings.averaging.query(self.bandwidth)])
+        return estimator_of(self._problem, [settings.query(self.bandwidth)])
 
     def _predict(self, data: NewData) -> Floats:
         intercept, slopes = np.split(self.params.to_numpy(), [int(self._design.intercept)])
@@ -253,8 +297,7 @@ class GCRCResults(Results):
         return linear_combination(data.variables(), names, slopes) + intercept.sum()
 
     def __column__(self, level: float = 0.95) -> Column:
-        first = self._details.first_stage
-        strength = {} if first is None else first.f_statistic.to_dict()
+        strength = self.first_stage.robust_f.to_dict() if len(self._design.endog) else {}
         return replace(super().__column__(level), first_stage_f=strength)
 
     def _summary(self) -> Summary:
@@ -264,13 +307,13 @@ class GCRCResults(Results):
             "quantile": f"from {settings.quantiles - 1:,} quantile regressions",
             "given": f"given ({', '.join(self._rank_names)}), and treated as known",
         }
-        ranges = ", ".join(map(label, settings.averaging.ranges))
+        ranges, fits = settings.averaging.ranges, ", local linear" * settings.degree
         kinds = {"integral": "integral", "sample": "sample ranks", "given": "given points"}
         facts = [
             ("Instruments", names_in_brief(design.instruments.names)),
             ("Ranks", ranks[settings.ranks]),
-            ("Kernel", f"{settings.kernel}, bandwidth {self.bandwidth:.4g} ({details.rule})"),
-            ("Average", f"{kinds[settings.averaging.kind]}, over {ranges}"),
+            ("Kernel", f"{settings.kernel}, bandwidth {self.bandwidth:.4g} ({details.rule}){fits}"),
+            ("Average", f"{kinds[settings.averaging.kind]}, over {in_brief(ranges)}"),
         ]
         table = self.tidy()
         sections = {
@@ -278,11 +321,11 @@ class GCRCResults(Results):
             "Averages: derived": table.loc[list(design.derived.names)],
             "Averages: exogenous": table.iloc[: design.intercept + len(design.exog)],
         }
-        if len(settings.averaging.ranges) > 1:
+        if len(ranges) > 1 and not slivered(ranges):
             sections["By range"] = self.by_range.xs(
                 self._chosen(None), level="term", drop_level=False
             )
         tables = [coefficient_grid(sections, self._plan.df)]
-        tables += [] if details.first_stage is None else [details.first_stage.summary.tables[-1]]
+        tables += [] if details.first_stage is None else [self.first_stage.summary.tables[-1]]
         title = "GCRC: correlated random coefficients by a control function"
         return Summary(title, self._facts(*facts), tables, self.notes)

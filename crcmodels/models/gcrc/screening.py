@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,6 +84,13 @@ def screen(design: Design) -> Design:
             f"{counted(len(names_of(design)), 'coefficient')}. GCRC needs hundreds of rows."
         )
     return design
+
+
+def checked_degree(name: str, value: Any) -> int:
+    """Return the degree of the local fits."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value not in (0, 1):
+        raise OptionError(f"{name} must be 0 (local constant) or 1 (local linear), not {value!r}.")
+    return int(value)
 
 
 def choose_ranks(design: Design, method: str) -> tuple[str, list[Note]]:

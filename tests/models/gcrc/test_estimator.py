@@ -1,5 +1,4 @@
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from crcmodels import GCRC, exceptions
 from crcmodels.datasets import simulate_masten_torgovitsky
-from crcmodels.models.gcrc import core, scores
+from crcmodels.models.gcrc import core
+from crcmodels.models.gcrc.estimator import estimator_of
 from tests.literal import gcrc as literal
 from tests.support import assert_same, assert_scores_are_derivatives, panel
 
@@ -44,19 +44,49 @@ def test_cell_ranks_equal_the_literal_estimator(kernel, average):
     assert_allclose(results.params, np.average(fits, axis=0, weights=shares))
 
 
-def test_two_quantile_ranks_and_derived_terms_equal_the_literal_estimator():
+@pytest.mark.parametrize("degree", [0, 1])
+def test_two_quantile_ranks_and_derived_terms_equal_the_literal_estimator(degree):
     data = panel(units=15, periods=10)
     formula = "y ~ w + I(x**2) + [x + x2 + x:w ~ z + z2]"
     results = GCRC.from_formula(formula, data, weights="size").fit(
-        "none", bandwidth=0.6, quantiles=8
+        "none", bandwidth=0.9, quantiles=8, degree=degree
     )
     weights, z = data["size"].to_numpy(), with_constant(data, "w", "z", "z2")
     ranks = np.transpose([literal.quantile_ranks(data[x], z, 8, weights) for x in ("x", "x2")])
     w = np.column_stack([with_constant(data, "w", "x", "x2"), data.x**2, data.x * data.w])
-    fits = literal.local_fits(data.y, w, ranks, ranks, 0.6, "epanechnikov", weights)
+    fits = literal.local_fits(data.y, w, ranks, ranks, 0.9, "epanechnikov", weights, degree)
     assert list(results.params.index) == ["Intercept", "w", "x", "x2", "I(x ** 2)", "x:w"]
     assert_allclose(results.ranks, ranks)
     assert_allclose(results.params, np.average(fits, axis=0, weights=weights))
+
+
+@pytest.mark.parametrize(("origin", "bandwidth"), [(0, 0.03), (0, 50), (2000, 0.1)])
+def test_local_linear_fits_equal_the_literal_ones(origin, bandwidth):
+    data = simulated().assign(own=lambda d: origin + d.x.rank(pct=True), w=np.arange(400) % 7)
+    points = origin + np.array([0.02, 0.5, 0.97])
+    results = GCRC.from_formula("y ~ w", data, weights="size").fit(
+        "none", ranks="own", degree=1, bandwidth=bandwidth, average=points
+    )
+    arrays = data.y, with_constant(data, "w"), data[["own"]].to_numpy(), points, bandwidth
+    expected = literal.local_fits(*arrays, "epanechnikov", data["size"].to_numpy(), 1)
+    assert_allclose(results.local_params, expected, rtol=1e-7)
+
+
+def test_local_linear_fits_remove_the_bias_of_a_wide_window():
+    z, rank = np.random.default_rng(0).random((2, 2000))
+    data = pd.DataFrame({"z": z, "x": z + rank, "y": 3 * rank + 2 * rank * (z + rank)})
+    model = GCRC.from_formula(FORMULA, data)
+    constant, linear = (model.fit("none", ranks=rank, bandwidth=0.3, degree=d) for d in (0, 1))
+    assert_allclose(linear.params, [1.5, 1])
+    assert constant.params["x"] > 1.3
+
+
+def test_the_local_linear_bandwidth_follows_the_rows_and_the_kernel():
+    model = GCRC.from_formula(FORMULA, simulated(1000))
+    assert model.fit("none", degree=1).bandwidth == pytest.approx(0.16)
+    gaussian = model.fit("none", degree=1, kernel="gaussian")
+    assert gaussian.bandwidth == pytest.approx(0.16 / 5**0.5, rel=1e-4)
+    assert "local linear" in str(gaussian.summary)
 
 
 def test_precomputed_columns_can_be_named_as_derived():
@@ -99,20 +129,19 @@ def test_own_ranks_give_a_varying_coefficient_model():
 
 
 @pytest.mark.parametrize("average", ["integral", "sample"])
-@pytest.mark.parametrize("ranks", ["cells", "own"])
-def test_scores_equal_finite_differences(average, ranks):
+@pytest.mark.parametrize(("ranks", "degree"), [("cells", 0), ("cells", 1), ("own", 0), ("own", 1)])
+def test_scores_equal_finite_differences(average, ranks, degree):
     data = simulated(90).assign(own=lambda d: d.x.rank(pct=True))
     model = GCRC.from_formula("y ~ I(x**2) + [x ~ z]", data, weights="size")
-    results = model.fit("analytic", ranks=ranks, kernel="triweight", bandwidth=0.4, average=average)
-    query = results._details.settings.averaging.query(0.4)
+    options = {"ranks": ranks, "kernel": "triweight", "average": average, "degree": degree}
+    results, width = model.fit("analytic", bandwidth=0.4 + degree / 2, **options), 0.4 + degree / 2
+    query = results._details.settings.query(width)
     queries = [
         query,
         replace(query, gradient=np.array([0 * data.x, 1 + 0 * data.x, 2 * data.x])),
-        core.Query(0.4, ranges=((0, 1),), row_weights=np.exp(-(data.x.to_numpy() ** 2))),
+        core.Query(width, ranges=((0, 1),), row_weights=np.exp(-data.x.to_numpy()), degree=degree),
     ]
-    assert_scores_are_derivatives(
-        partial(scores.estimate, results._problem, queries), 90, atol=1e-6
-    )
+    assert_scores_are_derivatives(estimator_of(results._problem, queries), 90, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -121,6 +150,7 @@ def test_scores_equal_finite_differences(average, ranks):
         (simulated(1500), FORMULA, {}),
         (simulated(1500), FORMULA, {"average": "sample", "rank_range": (0.4, 0.9)}),
         (panel(units=80), "y ~ w + [x ~ z]", {"quantiles": 50}),
+        (panel(units=80), "y ~ w + [x ~ z]", {"quantiles": 50, "degree": 1}),
         (panel(units=80), "y ~ w + [x ~ z]", {"quantiles": 50, "clusters": "unit"}),
     ],
 )
@@ -168,6 +198,9 @@ def test_a_rare_dummy_is_averaged_where_it_is_estimable():
         (FORMULA, {"kernel": "epanechnikoff"}, exceptions.OptionError, "mean 'epanechnikov'"),
         ("y ~ [np.round(5 * x) ~ z]", {}, exceptions.OptionError, "not continuous"),
         ("y ~ [x ~ size]", {"ranks": "cells"}, exceptions.OptionError, "discrete"),
+        (FORMULA, {"degree": 2}, exceptions.OptionError, "0 .local constant. or 1"),
+        (FORMULA, {"degree": True}, exceptions.OptionError, "not True"),
+        (FORMULA, {"degree": 1, "bandwidth": 2e-3}, exceptions.IdentificationError, "too small"),
         ("y ~ x", {}, exceptions.OptionError, "no endogenous"),
     ],
 )

@@ -1,4 +1,6 @@
+import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -6,9 +8,10 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from crcmodels import GCRC, exceptions
+from crcmodels import GCRC, TSLS, compare, exceptions
 from crcmodels.datasets import simulate_masten_torgovitsky
-from tests.support import assert_same
+from crcmodels.numerics import ranks
+from tests.support import assert_same, panel
 
 FORMULA = "y ~ [x ~ z]"
 
@@ -36,6 +39,59 @@ def test_further_tables_equal_separate_fits(model, cov_type):
     assert_allclose(results.average_effect("x"), results.tidy().loc[["x"]], rtol=1e-6)
     assert_allclose(fit().sensitivity([0.1]).loc[0.1], fit(bandwidth=0.1).tidy())
     assert_allclose(fit().local_effects().loc[0.51], fit(average=[0.51]).tidy().loc["x"])
+
+
+def test_sensitivity_over_degrees_and_quantiles_equals_separate_fits():
+    model = GCRC.from_formula("y ~ w + [x ~ z]", panel())
+    results = model.fit(reps=5, seed=0)
+    table = results.sensitivity(degrees=[0, 1], quantiles=[20, 50])
+    assert table.index.names == ["quantiles", "degree", "bandwidth", "term"]
+    for quantiles, degree in [(20, 0), (20, 1), (50, 0), (50, 1)]:
+        other = model.fit(reps=5, seed=0, quantiles=quantiles, degree=degree)
+        assert_allclose(table.loc[quantiles, degree, other.bandwidth], other.tidy())
+    both = results.sensitivity(degrees=[0, 1])
+    assert_allclose(both.loc[0], results.sensitivity())
+    assert_allclose(both.loc[1], other.sensitivity())
+    assert_allclose(other.average_effect("x"), other.tidy().loc[["x"]], rtol=1e-6)
+
+
+def test_further_tables_reuse_the_ranks_of_each_draw(monkeypatch):
+    results = GCRC.from_formula("y ~ w + [x ~ z]", panel()).fit(reps=12, seed=0, quantiles=300)
+    stored, calls, solve = pickle.loads(pickle.dumps(results)), [], ranks.quantile_process
+    monkeypatch.setattr(ranks, "quantile_process", lambda *a: calls.append(1) or solve(*a))
+    table = results.sensitivity()
+    results.average_effect("x"), results.effect_on_treated(0), results.local_effects()
+    results.late()
+    assert len(calls) == 5  # The full sample, once for each.
+    assert_allclose(stored.sensitivity(), table, rtol=1e-12)
+    assert len(calls) == 5 + 1 + 12
+
+
+def test_range_test_equals_the_contrast_of_separate_fits(model):
+    parts = [(0.2, 0.4), (0.4, 0.6), (0.7, 0.9)]
+    options = {"bandwidth": 0.05, "reps": 20, "seed": 0}
+    fits = [model.fit(rank_range=part, **options) for part in parts]
+    gaps = np.array([fit.params["x"] - fits[0].params["x"] for fit in fits[1:]])
+    draws = [fit.bootstrap_params["x"] - fits[0].bootstrap_params["x"] for fit in fits[1:]]
+    results = model.fit(rank_range=parts, **options)
+    test = results.range_test("x")
+    assert (test.stat, test.df) == (pytest.approx(gaps @ np.linalg.solve(np.cov(draws), gaps)), 2)
+    early = replace(results, _inference=replace(results._inference, cov=results.cov.to_numpy()))
+    assert early.range_test().stat == pytest.approx(test.stat)
+    assert np.isnan(model.fit("none", rank_range=parts).range_test().pval)
+
+
+@pytest.mark.parametrize("clusters", [None, "unit"])
+def test_the_first_stage_f_of_compare_is_that_of_tsls(clusters):
+    formula, data = "y ~ w + [x ~ z + z2]", panel()
+    ours = GCRC.from_formula(formula, data, weights="size").fit("analytic", clusters=clusters)
+    peer = TSLS.from_formula(formula, data, weights="size").fit(clusters=clusters)
+    assert_allclose(ours.first_stage.robust_f, peer.first_stage.f_statistic)
+    assert_allclose(ours.first_stage.f_statistic, peer.first_stage.classical_f)
+    assert str(compare([ours, peer])).count(f"{peer.first_stage.f_statistic['x']:,.1f}") == 2
+    first = replace(ours.first_stage, _robust_f=None)
+    early = replace(ours, _details=replace(ours._details, first_stage=first))
+    assert_allclose(early.first_stage.robust_f, peer.first_stage.f_statistic)
 
 
 def test_first_stage_equals_statsmodels(data, model):
