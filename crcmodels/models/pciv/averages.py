@@ -32,26 +32,15 @@ class Method:
         return HalfPanelFit(panel, multiplicity)
 
 
-def average(fit: PanelFit, own: Ints, scores: bool, traits: Floats | None = None) -> Estimate:
-    """Average the `own` coefficients over units, or regress each on the units' `traits`."""
-    if traits is None:
-        traits, loadings = np.ones((1, len(fit.shares))), fit.shares[None]
-    else:
-        traits, root = traits[:, fit.present], np.sqrt(fit.shares)
-        lengths = np.linalg.norm(traits * root, axis=1)[:, None]
-        if not lengths.all() or np.linalg.matrix_rank(traits * root / lengths) < len(traits):
-            raise np.linalg.LinAlgError("The traits are collinear.")
-        loadings = np.linalg.pinv((traits * root / lengths).T) * root / lengths
+def average(fit: PanelFit, own: Ints, scores: bool) -> Estimate:
+    """Average the `own` coefficients over units."""
     values, result = fit.unit_params[own], None
-    params = values @ loadings.T
+    params = values @ fit.shares
     if scores:
-        direct = (values - params @ traits)[:, None] * loadings
-        picks = np.eye(len(fit.unit_params))[own]
-        weights = (picks[:, None, :, None] * loadings[:, None]).reshape(-1, *fit.unit_params.shape)
-        shared = propagate(fit, weights)
-        result = on_all_units(fit, direct.reshape(shared.shape) + shared)
+        shared = propagate(fit, np.eye(len(fit.unit_params))[own][:, :, None] * fit.shares)
+        result = on_all_units(fit, (values - params[:, None]) * fit.shares + shared)
     params[fit.open[0][own][:, fit.shares > 0].any(axis=1)] = np.nan
-    return Estimate(params.ravel(), result)
+    return Estimate(params, result)
 
 
 def on_all_units(fit: PanelFit, values: Floats) -> Floats:
@@ -75,15 +64,3 @@ def estimate(
 ) -> Estimate:
     """Fit and `report`."""
     return report(method.fit(panel, multiplicity), own, common, scores)
-
-
-def mechanisms(
-    method: Method,
-    panel: Panel,
-    own: Ints,
-    traits: Floats,
-    multiplicity: Floats | None,
-    scores: bool,
-) -> Estimate:
-    """Fit, and regress the `own` coefficients on the units' `traits`."""
-    return average(method.fit(panel, multiplicity), own, scores, traits)

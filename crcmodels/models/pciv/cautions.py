@@ -1,108 +1,319 @@
-"""When a fit of PCIV deserves a warning, and the words."""
+"""When a fit of PCIV deserves a warning, and the words. Each remedy must work on that very fit."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from crcmodels._messages import Note, listed
 from crcmodels.design.blocks import Design
+from crcmodels.design.cautions import PAST_OUTCOME
 from crcmodels.exceptions import InferenceWarning, WeakInstrumentWarning
-from crcmodels.inference.contract import Estimate
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.plan import Plan
 from crcmodels.models.panel.roster import units_of
-from crcmodels.models.pciv.core import Fit
-from crcmodels.models.pciv.strength import Strength
-from crcmodels.numerics.groups import Groups
+from crcmodels.models.pciv.bias import Bias
+from crcmodels.models.pciv.cce import mean_names
+from crcmodels.models.pciv.core import Fit, Panel
+from crcmodels.models.pciv.corrected import CorrectedFit
+from crcmodels.models.pciv.periods import period_of
+from crcmodels.models.pciv.scores import pooled_coefficients
+from crcmodels.models.pciv.selection import BIASED, LIKE_OLS, WEAK_POOLED, Selection
+from crcmodels.models.pciv.strength import Strength, conditional_wald_f, wald_f
 from crcmodels.numerics.types import Bools, Floats
 
-# Both come from benchmarks.coverage. A bias of 0.4 standard errors takes 95% coverage to 93%.
+# These come from benchmarks.coverage. A bias of 0.4 standard errors takes 95% coverage to 93%.
 _FEW_FOR_COMMON_PART = 20
 _TOLERABLE_BIAS = 1 / 3
+# The estimate is little more than OLS once it has gone this far there, or with a weak average first
+# stage, unless it has gone less than this.
+_MOSTLY_OLS, _HARDLY_OLS = 0.5, 0.1
+# First stages have both signs if this share of the units is strong with the rarer one.
+_MINORITY = 0.1
+# Without step 4, corrected slopes that keep this share of OLS's bias deserve a warning.
+_LEANING = 0.05
+_ORIENT = (
+    "If you know each unit's sign in advance, multiply the instrument by it; otherwise use the "
+    "default fit."
+)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the paper's fit shows about the instruments.
+
+    Attributes
+    ----------
+    average_f, unit_f
+        The Wald F of the average first stage, and each unit's least conditional F.
+    strong
+        Whether most units are strong even allowing for serial correlation. A weak average then
+        means that their first stages cancel.
+    both_signs
+        Whether strong units differ in sign beside a common part, which hampers the correction.
+    """
+
+    average_f: Floats
+    unit_f: Floats
+    bias: Bias
+    strong: bool
+    both_signs: bool
+
+    @classmethod
+    def of(cls, design: Design, fit: Fit, plan: Plan) -> Evidence:
+        """Weigh the first stage of `fit`."""
+        strength, bias, counted = Strength.of(fit), Bias.of(fit), fit.shares > 0
+        unit_f = strength.conditional_f().min(axis=0)
+        clear = counted & (unit_f > WEAK_F * bias.kappa)
+        strong = clear.sum() > counted.sum() / 2 and bool((bias.lean < _HARDLY_OLS).all())
+        rarer = min((clear & (sign * strength.unit_params[0, 0] > 0)).sum() for sign in (1, -1))
+        mixed = len(design.instruments) == 1 and rarer >= _MINORITY * counted.sum()
+        average_f = np.array([wald_f(average, plan) for average in strength.average(fit.shares)])
+        return cls(average_f, unit_f, bias, strong, strong and mixed and _has_common_part(design))
+
+    @property
+    def like_ols(self) -> Bools:
+        """Flag the regressors whose estimate in the paper's fit may be little more than OLS."""
+        return ((self.average_f < WEAK_F) & (not self.strong)) | (self.bias.lean > _MOSTLY_OLS)
+
+
+def uncorrected(
+    design: Design, evidence: Evidence, std_errors: Floats, chosen: Bools, late: Selection | None
+) -> list[Note]:
+    """Warn of what the instruments do to the paper's estimator."""
+    notes = _selection(design, evidence.bias.size, std_errors, late)
+    if evidence.like_ols.any():
+        return _with_inherited([_like_ols(design, evidence), *notes], late)
+    notes = notes or _small_sample(design, evidence, std_errors)
+    if late is None or late.min_f < WEAK_F:
+        notes += _weak_units(design, evidence, chosen)
+    return _with_inherited(notes, late)
+
+
+def corrected(
+    design: Design,
+    evidence: Evidence,
+    fit: CorrectedFit,
+    plan: Plan,
+    std_errors: Floats,
+    late: Selection | None,
+) -> list[Note]:
+    """Warn of what the correction cannot do."""
+    notes = _pooled(design, evidence, fit, plan)
+    if not any(note.brief == WEAK_POOLED for note in notes):
+        notes += _leaning(fit, std_errors)
+    notes += _selection(design, np.zeros(len(design.endog)), std_errors, late)
+    if fit.panel.times is None:
+        period = period_of(design)
+        cause = "the model has no period" if period is None else f"{period.name!r} has no order"
+        text = (
+            f"The correction does not allow for serial correlation, as {cause}. If the rows "
+            "follow each other in time, pass time= as numbers, dates or an ordered Categorical."
+        )
+        notes += [Note(text)] if Note(text) not in design.notes else []
+    return _with_inherited(notes, late)
+
+
+def _with_inherited(notes: list[Note], late: Selection | None) -> list[Note]:
+    """Add the parent's warnings that `notes` do not repeat."""
+    briefs = {note.brief for note in notes}
+    inherited = [note for note in (late.inherited if late else ()) if note.brief not in briefs]
+    return [*notes, *inherited]
+
+
+def is_gravest(note: Note) -> bool:
+    """Whether the note says that the instruments may tell nothing, and so comes first."""
+    return note.brief in (LIKE_OLS, WEAK_POOLED)
+
+
+def _has_common_part(design: Design) -> bool:
+    return bool(design.effects or len(design.exog))
+
+
+def _robust_remedy(design: Design) -> str:
+    if len(design.instruments) == 1:
+        return "Report weak_iv_interval(), which holds however weak the instrument is."
+    return "Only stronger instruments can help."
+
+
+def _like_ols(design: Design, evidence: Evidence) -> Note:
+    at = int(np.argmax(evidence.like_ols))
+    name, f, lean = design.endog.names[at], evidence.average_f[at], evidence.bias.lean[at]
+    cause, remedy = f"the average first stage is weak (Wald F = {f:.1f})", _robust_remedy(design)
+    if not f < WEAK_F:
+        cause = f"chance fits of the units' instruments take it {min(lean, 1):.0%} of the way there"
+        remedy = "Use fit(bias_correction=True), which pools the first stage."
+    text = (
+        f"The estimate of {name!r} may be little more than OLS: {cause}. Its bias cannot be "
+        "estimated, and may be many times the standard error. Large unit F or Hotelling "
+        f"statistics are no evidence against this. {remedy}"
+    )
+    return Note(text, WeakInstrumentWarning, LIKE_OLS)
+
+
+def _sized(design: Design, bias: Floats, std_errors: Floats) -> tuple[str, bool]:
+    """Spell the bias that is largest beside its standard error, and say whether it matters."""
+    ratios = np.nan_to_num(np.abs(bias) / std_errors)
+    at = int(np.argmax(ratios))
+    size = f"{bias[at]:+.2g} ({ratios[at]:.1f} standard errors)"
+    return f"{design.endog.names[at]!r} is about {size}", bool(ratios[at] > _TOLERABLE_BIAS)
+
+
+def _small_sample(design: Design, evidence: Evidence, std_errors: Floats) -> list[Note]:
+    size, matters = _sized(design, evidence.bias.size, std_errors)
+    remedy = "fit(bias_correction=True) corrects for it"
+    if evidence.both_signs:
+        remedy += ", if you first multiply the instrument by each unit's known sign"
+    text = (
+        f"The panel is short for its instruments: the small-sample bias in {size}, so the "
+        f"interval covers too rarely. More units do not reduce it; {remedy}."
+    )
+    return [Note(text, InferenceWarning, BIASED)] if matters else []
+
+
+def _weak_units(design: Design, evidence: Evidence, chosen: Bools) -> list[Note]:
+    weak = chosen & ~(evidence.unit_f >= WEAK_F)
+    if not weak.any():
+        return []
+    remedy = "fit(bias_correction=True) steadies them"
+    if evidence.both_signs:
+        remedy = "leave_one_out() shows what each does to the average"
+    text = (
+        f"The first-stage F is below {WEAK_F} in {weak.sum():,} of {chosen.sum():,} units "
+        f"({listed(units_of(design).levels[weak], most=4)}). Their slopes can be noisy and biased; "
+        f"{remedy}."
+    )
+    return [Note(text, WeakInstrumentWarning, "weak units")]
+
+
+def _selection(
+    design: Design, own_bias: Floats, std_errors: Floats, late: Selection | None
+) -> list[Note]:
+    if late is None or late.bias == 0:
+        return []
+    cause = "Choosing units by their own first stage pulls the average towards OLS"
+    remedy = "For the average over all units, use fit(bias_correction=True)."
+    if any(note.brief in (LIKE_OLS, WEAK_POOLED) for note in late.inherited):
+        text = (
+            f"{cause}, and makes the first stage look stronger than it is. No interval of this "
+            "fit allows for that, so draw conclusions from the fit on all units."
+        )
+        return [Note(text, InferenceWarning, BIASED)]
+    if np.isnan(late.bias):
+        text = f"{cause}, by an amount that cannot be estimated with several endogenous regressors."
+        return [Note(f"{text} {remedy}", InferenceWarning, BIASED)]
+    size, matters = _sized(design, own_bias + late.bias, std_errors)
+    if not matters or abs(late.bias) < 0.25 * abs(own_bias[0]):
+        return []
+    text = f"{cause}: with this selection, the bias in {size}. {remedy}"
+    return [Note(text, InferenceWarning, BIASED)]
+
+
+def _pooled(design: Design, evidence: Evidence, fit: CorrectedFit, plan: Plan) -> list[Note]:
+    statistics = conditional_wald_f(pooled_coefficients(fit.pooled), fit.pooled.instruments, plan)
+    at = int(np.argmin(statistics))
+    name, f = design.endog.names[at], statistics[at]
+    if evidence.both_signs:
+        text = (
+            "Strong first stages of both signs cancel in the pooled one that the correction uses "
+            f"(pooled F = {f:.1f}), so it is {'unreliable' if f < WEAK_F else 'less precise'} "
+            f"here. {_ORIENT}"
+        )
+        return [Note(text, WeakInstrumentWarning, "both signs")]
+    # With one instrument and nothing common, W is that instrument whatever its coefficient.
+    harmless = evidence.strong and len(design.instruments) == 1 and not _has_common_part(design)
+    if harmless or not f < WEAK_F:
+        return []
+    kind = "pooled F" if len(statistics) == 1 else "conditional pooled F"
+    text = (
+        f"The estimate of {name!r} may be little more than OLS, or far off: the average first "
+        f"stage is weak ({kind} = {f:.1f}), and the correction cannot make up for that. "
+        f"{_robust_remedy(design)}"
+    )
+    return [Note(text, WeakInstrumentWarning, WEAK_POOLED)]
+
+
+def _leaning(fit: CorrectedFit, std_errors: Floats) -> list[Note]:
+    """Warn if Fuller's slopes keep enough of the bias of OLS to matter."""
+    groups = fit.panel.groups
+    squares = groups.dot(fit.noise[:, None], fit.noise)
+    kept = fit.fuller * np.einsum("uab,bau->u", fit.inverse, squares)
+    share = float(2 * np.minimum(kept, 1) ** 2 @ fit.shares)
+    # The slope of e on u can be no larger than the ratio of their spreads.
+    most = share * np.sqrt(fit.residuals @ fit.residuals / np.einsum("eeu->e", squares))
+    if fit.lean is not None:
+        text = (
+            "Many units are weak. The correction's last step allows for that, and moves the "
+            f"estimate by {-fit.lean.endogeneity * (fit.lean.shares @ fit.shares):+.2g}. It "
+            "assumes that endogeneity is unrelated to a unit's strength, and that the first "
+            "stage's noise does not vary with the instrument. If either fails, some bias is left."
+        )
+        matters = (most > std_errors).any()
+    else:
+        cause = "one endogenous regressor" if len(squares) > 1 else "more rows in each unit"
+        text = (
+            f"Units are weak, and their slopes keep about {min(share, 1):.0%} of the bias of OLS. "
+            f"The correction's last step would remove that, but it needs {cause}. Treat the "
+            "estimate as biased towards OLS."
+        )
+        matters = share > _LEANING or (most > _TOLERABLE_BIAS * std_errors).any()
+    return [Note(text, WeakInstrumentWarning, "weak units")] if matters else []
+
+
+def past_outcome(design: Design, panel: Panel, corrected: bool) -> Design:
+    """Say what the half-panel jackknife does for the design's warning of a past outcome."""
+
+    def amended(note: Note) -> Note:
+        if note.brief != PAST_OUTCOME or len(design.endog):
+            return note
+        if corrected:
+            return Note(
+                "A past outcome is a regressor. The half-panel jackknife removes the part of "
+                "Nickell's bias that is of order 1/T, if the series are stationary."
+            )
+        size = design.intercept + len(design.varying)
+        can_halve = panel.times is not None and np.median(panel.groups.counts) // 2 > size
+        cure = " Or use fit(bias_correction=True), the half-panel jackknife, to remove most of it."
+        return replace(note, text=note.text + cure) if can_halve else note
+
+    return replace(design, notes=tuple(map(amended, design.notes)))
+
+
+def dropped(design: Design, notes: list[Note], any_constant: bool) -> list[Note]:
+    """Add to the warning of dropped units what those that never change would have told."""
+    effects = [f"the {labels.name!r} effects" for labels in design.effects]
+    if not (any_constant and _has_common_part(design)):
+        return notes
+    period = period_of(design)
+    dummies = period is not None and any(n.startswith(f"{period.name}[") for n in design.exog.names)
+    lost = " and ".join(effects) or ("the period effects" if dummies else "the common regressors")
+    keeper = "TSLS keeps them"
+    if not len(design.endog) and len(effects) <= 1 and not mean_names(design):
+        keeper = "ICRC keeps them for that"
+    text = (
+        f" Units that never change no longer inform {lost}, so they do not serve as controls, "
+        f"which can change the estimate by much. {keeper}."
+    )
+    return [replace(note, text=note.text + text) for note in notes]
 
 
 def bates_kim(design: Design) -> list[Note]:
     """Warn that equation (4) ignores the common part."""
-    if not (design.effects or len(design.exog)):
-        return []
     text = (
         "cov_type='bates-kim' leaves out the error in the common coefficients and effects, which "
         "all units share, so its standard errors can be far too small. Report the default ones."
     )
-    return [Note(text, InferenceWarning)]
+    return [Note(text, InferenceWarning, "errors too small")] if _has_common_part(design) else []
 
 
 def few_for_common_part(design: Design, plan: Plan) -> list[Note]:
     """Warn of analytic errors from few clusters beside a common part."""
-    common = design.effects or len(design.exog)
-    if not (common and plan.cov_type == "analytic" and plan.informative < _FEW_FOR_COMMON_PART):
-        return []
+    few = plan.cov_type == "analytic" and plan.informative < _FEW_FOR_COMMON_PART
     text = (
         f"With common effects or regressors and only {plan.informative} clusters, analytic "
         "standard errors tend to be too small. cov_type='jackknife' is safer."
     )
-    return [Note(text, InferenceWarning)]
-
-
-def short_panel(
-    design: Design, fit: Fit, residuals: Floats, slopes: Estimate, plan: Plan
-) -> list[Note]:
-    """Warn of a small-sample bias that matters beside the standard error."""
-    bias = small_sample_bias(fit, residuals, in_time_order=design.period is not None)
-    ratios = bias / np.sqrt(np.diag(plan.sandwich(slopes.influence)))
-    if not (biased := design.endog.flagged(np.abs(ratios) > _TOLERABLE_BIAS)):
-        return []
-    text = (
-        f"The panel is short for its instruments: the small-sample bias in {listed(biased)} may "
-        "be a third of a standard error or more, so the interval may cover too rarely. More "
-        "periods, or fewer or stronger instruments, reduce it; more units do not."
+    return (
+        [Note(text, InferenceWarning, "few clusters")] if few and _has_common_part(design) else []
     )
-    return [Note(text, InferenceWarning)]
-
-
-def weak_units(design: Design, fit: Fit, chosen: Bools) -> list[Note]:
-    """Name the units whose first stage is weak."""
-    if fit.first is None:
-        return []
-    weak = chosen & ~(Strength.of(fit).conditional_f().min(axis=0) >= WEAK_F)
-    if not weak.any():
-        return []
-    text = (
-        f"The first-stage F is below {WEAK_F} in {weak.sum():,} of {chosen.sum():,} units "
-        f"({listed(units_of(design).levels[weak], most=4)}). Their slopes are noisy and biased; "
-        "late() leaves them out."
-    )
-    return [Note(text, WeakInstrumentWarning)]
-
-
-def small_sample_bias(fit: Fit, residuals: Floats, *, in_time_order: bool) -> Floats:
-    """Approximate the bias of the average endogenous slopes, as Nagar (1959) does for 2SLS.
-
-    With L instruments and m regressors, a unit's own slopes have the bias (L − m − 1) (X̂'X̂)⁻¹
-    cov(u, e). Where part of X̂ is common, only the share s that the unit's instruments span is
-    taken back, and (L − m s) cov(u, e) reaches the average through the multipliers λ. If the
-    instruments and errors both persist, the instruments fit more of the error, by the usual
-    factor for two AR(1) series. None of this shrinks as units are added.
-    """
-    if fit.first is None:
-        return np.empty(0)
-    first, second, at = fit.first.regression.basis, fit.second.regression, fit.n_exogenous
-    groups, errors = fit.panel.groups, fit.first.solution.residuals
-    loadings = np.eye(len(fit.unit_params))[at:, :, None] * fit.shares
-    local = second.basis.coefficients(second.basis.dual(loadings))
-    multipliers = second.represent(loadings, np.zeros((len(errors), len(second.kept))))[1]
-    spanned = first.sweep(np.array(second.basis.vectors[at:])) ** 2 * first.squares
-    share = (spanned.sum(axis=1) / second.basis.squares[at:]).mean(axis=0)
-    weights = multipliers * (len(fit.panel.instruments) - len(errors) * share) - local * share
-    covariances = groups.dot(errors, residuals) / (groups.counts - first.size)
-    both = in_time_order * _persistence(groups, first.vectors[at:]) * _persistence(groups, errors)
-    return np.einsum("jeu,eu->j", weights[:, at:], covariances) * (1 + both) / (1 - both)
-
-
-def _persistence(groups: Groups, series: Any) -> float:
-    """Return the mean first-order autocorrelation within units, or zero if it is negative."""
-    ends = groups.ends[:-1]
-    products = [(x[1:] @ x[:-1] - x[ends] @ x[ends - 1]) / (x @ x) for x in series]
-    return max(float(np.mean(products)), 0.0)

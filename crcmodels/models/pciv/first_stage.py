@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from crcmodels._messages import Note, announce
 from crcmodels._options import lazy, public, whole_number
 from crcmodels._storage import TRANSIENT, stored
 from crcmodels.data.calendar import in_time_order
@@ -16,10 +17,17 @@ from crcmodels.inference.contract import Estimate
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.hypotheses import WaldTest, wald
 from crcmodels.inference.plan import Plan
+from crcmodels.models.panel.contract import UnitSlopes
+from crcmodels.models.panel.layout import Layout
+from crcmodels.models.panel.noise import Noise
 from crcmodels.models.panel.roster import units_of
+from crcmodels.models.pciv.averages import Method
 from crcmodels.models.pciv.core import Fit
-from crcmodels.models.pciv.screening import panel_of
-from crcmodels.models.pciv.strength import Strength, hotelling
+from crcmodels.models.pciv.corrected import PooledFirstStage
+from crcmodels.models.pciv.scores import pooled_coefficients
+from crcmodels.models.pciv.screening import on_instruments, panel_of
+from crcmodels.models.pciv.strength import Strength, hotelling, wald_f
+from crcmodels.models.pciv.unit_fit import unit_fit
 from crcmodels.numerics.types import Bools, Floats
 from crcmodels.report.grid import Grid
 from crcmodels.report.summary import Displayed, Summary, first_stage_grid, frame_grid
@@ -79,9 +87,35 @@ class PCIVFirstStage(Displayed):
         return self._by_unit(self._strength.unit_params.reshape(len(columns), -1), columns)
 
     @property
+    def unit_std_errors(self) -> pd.DataFrame:
+        """Standard errors of `unit_params`, allowing for serial correlation and shared error."""
+        values, notes = self._unit_errors
+        announce(notes)
+        return self._by_unit(values, self.unit_params.columns)
+
+    @lazy
+    def _unit_errors(self) -> tuple[Floats, list[Note]]:
+        """Treat each regressor's first stage as a mean-group fit on the instruments."""
+        values, notes, levels = [], [], units_of(self._design).levels
+        for name in self._design.endog.names:
+            design = on_instruments(self._design, self._design.endog.select([name]))
+            fit = Fit(replace(panel_of(design), weights=self._shares))
+            rows = np.arange(self._strength.n_exogenous, fit.n_exogenous)
+            slopes = UnitSlopes(fit.unit_params, rows, fit.shares, self._chosen)
+            layout = Layout(design, design.exog.values, design.absorbed_slopes)
+            noise = Noise(layout, slopes, unit_fit(design, Method(), fit), fit.residuals)
+            values.append(np.sqrt(noise.own + noise.shared(self._plan)))
+            notes = noise.gaps("unit_std_errors", levels) or layout.order_notes()
+        return np.concatenate(values), notes
+
+    @property
     @public
     def unit_f(self) -> pd.DataFrame:
-        """The classical F of the excluded instruments, units × endogenous regressors."""
+        """The classical F of the excluded instruments, units × endogenous regressors.
+
+        It takes errors as independent and the common part as known, so an irrelevant instrument
+        can put it far above 10.
+        """
         return self._by_unit(self._strength.classical_f())
 
     @property
@@ -122,9 +156,22 @@ class PCIVFirstStage(Displayed):
         return pd.Series(values, list(self._design.endog.names), name="f_statistic")
 
     @property
+    def pooled_f(self) -> pd.Series:
+        """The Wald F of a first stage common to all units, which the correction uses."""
+        return pd.Series(self._pooled_f, list(self._design.endog.names), name="pooled_f")
+
+    @lazy
+    def _pooled_f(self) -> list[float]:
+        pooled = pooled_coefficients(PooledFirstStage(panel_of(self._design)))
+        return [wald_f(coefficients, self._plan) for coefficients in pooled]
+
+    @property
     @public
     def hotelling(self) -> pd.Series:
-        """n · mean(F)² / var(F) of `unit_f`, which Bates and Kim print as the first-stage F."""
+        """n · mean(F)² / var(F) of `unit_f`, which Bates and Kim print as the first-stage F.
+
+        It is no test of strength: with one irrelevant instrument it is about n/2.
+        """
         values = hotelling(self.unit_f.to_numpy().T)
         return pd.Series(values, list(self._design.endog.names), name="hotelling")
 
@@ -133,6 +180,7 @@ class PCIVFirstStage(Displayed):
         unit_f = self.conditional_f
         table = {
             "Wald F": self.f_statistic,
+            "Pooled F": self.pooled_f,
             "Hotelling": self.hotelling,
             "Median unit F": unit_f.median(),
             "Least": unit_f.min(),
@@ -141,6 +189,14 @@ class PCIVFirstStage(Displayed):
         notes = [
             f"The first-stage Wald F is {test.outcome}." for test in self._tests if test.reason
         ]
+        if self.pooled_f.isna().any():
+            notes.append("The pooled F is NaN: it needs more clusters than instruments.")
+        irrelevant = len(unit_f) * len(self._design.instruments) / 2
+        notes.append(
+            "Judge the instruments by the Wald and pooled F, which are near 1 for irrelevant ones. "
+            f"Those can give a Hotelling statistic of about {irrelevant:,.0f}, and many a unit F "
+            "above 10 if the series persist or there are period effects."
+        )
         if self.hotelling.isna().any():
             notes.append(
                 "The Hotelling statistic is NaN: it needs several finite unit F statistics."

@@ -11,6 +11,7 @@ from crcmodels.exceptions import OptionError
 from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model
 from crcmodels.models.panel.roster import Roster, slopes_by_default
+from crcmodels.models.pciv.cce import require_period, with_means
 from crcmodels.models.pciv.fitting import fit_fields
 from crcmodels.models.pciv.results import PCIVResults
 
@@ -42,9 +43,12 @@ class PCIV(Model):
         Labels whose common effects are absorbed, one column for each.
     intercept
         Whether each unit has an intercept even if `exog` has no column of ones.
+    cce
+        As in `from_formula`.
     """
 
     _panel = True
+    _cce = False
 
     @public
     def __init__(
@@ -60,6 +64,7 @@ class PCIV(Model):
         varying: Any = None,
         absorb: Any = None,
         intercept: bool = True,
+        cce: bool = False,
     ) -> None:
         blocks = {"exog": exog, "varying": varying, "endog": endog, "instruments": instruments}
         given = restate(
@@ -68,11 +73,24 @@ class PCIV(Model):
         self.formula = None
         spec = slopes_by_default(given.spec)
         self._bind(spec, given.source, unit=unit, time=time, weights=weights)
+        self._use_cce(cce)
+
+    def _use_cce(self, cce: bool) -> None:
+        self._cce = flag("cce", cce)
+        if self._cce:
+            require_period(self._design)
 
     @classmethod
     @public
     def from_formula(
-        cls, formula: str, data: Any, *, weights: Any = None, unit: Any = None, time: Any = None
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        unit: Any = None,
+        time: Any = None,
+        cce: bool = False,
     ) -> PCIV:
         """Build the model from a formula.
 
@@ -88,9 +106,13 @@ class PCIV(Model):
             that varies within a unit is averaged there.
         unit, time
             The unit and the period, if they are not the first two names after the bar.
+        cce
+            Whether each unit also gets its own slopes on the periods' means of the outcome and
+            the regressors (Pesaran 2006), which absorbs shocks that hit units unequally.
         """
         model, spec, source = cls._parsed(formula, data, unit, time, weights)
         model._bind(slopes_by_default(spec), source, unit=unit, time=time, weights=weights)
+        model._use_cce(cce)
         return model
 
     @public
@@ -135,5 +157,6 @@ class PCIV(Model):
                 "cov_type='bates-kim' is the paper's formula for the paper's estimator. With "
                 "bias_correction=True, use the default covariance, 'jackknife' or 'bootstrap'."
             )
-        roster = Roster(self._sample(clusters))
+        design = self._sample(clusters)
+        roster = Roster(with_means(design) if self._cce else design)
         return PCIVResults(**fit_fields(self._origin, roster, plan, bool(bias_correction)))

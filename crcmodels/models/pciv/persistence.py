@@ -7,13 +7,22 @@ import numpy as np
 from crcmodels.numerics.groups import Groups, sum_by
 from crcmodels.numerics.types import Floats, Ints
 
+_MOST = 0.97
 
-def inflation(groups: Groups, times: Ints | None, instruments: Floats, errors: Floats) -> float:
+
+def inflation(
+    groups: Groups,
+    times: Ints | None,
+    instruments: Floats,
+    errors: Floats,
+    *,
+    debiased: bool = False,
+) -> float:
     """Return κ = (1 + r)/(1 − r), where r is the mean product of their autocorrelations.
 
-    The rows of `instruments` and `errors` are paired. Without `times`, κ is one. If a unit has
-    several rows in a period, r is that of the periods' means, and κ also counts what rows of one
-    period share.
+    Without `times`, κ is one. If a unit has several rows in a period, r is that of the periods'
+    means, and κ also counts what rows of one period share. Series that are centred within short
+    units seem to persist less than they do; `debiased` adds back Kendall's (1 + 3ρ)/T.
     """
     if times is None:
         return 1.0
@@ -27,6 +36,11 @@ def inflation(groups: Groups, times: Ints | None, instruments: Floats, errors: F
         pairs = zip(series, (instruments, errors), strict=True)
         between = [float(np.mean(_share(_squares(a), b))) for a, b in pairs]
     lagged = [_share(np.einsum("kn,kn,n->k", v[:, 1:], v[:, :-1], steps == 1), v) for v in series]
+    if debiased:
+        periods = len(cells) / groups.size
+        lagged = [np.minimum(rho + (1 + 3 * rho) / periods, _MOST) for rho in lagged]
+        # These instruments need not pair off with the errors.
+        lagged[0] = lagged[0].clip(0).mean(keepdims=True)
     r = float(np.mean(lagged[0].clip(0) * lagged[1].clip(0)))
     within = (1 - between[0]) * (1 - between[1]) * size / (size - 1) if size > 1 else 0
     return (1 + r) / (1 - r) * size * between[0] * between[1] + within

@@ -17,7 +17,7 @@ from crcmodels.report import plots, unit_plots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_THRESHOLDS = 12
+_THRESHOLDS = 11
 
 
 def first_stage(ax: Axes | None, unit_f: pd.Series) -> Axes:
@@ -25,12 +25,23 @@ def first_stage(ax: Axes | None, unit_f: pd.Series) -> Axes:
     return plots.f_axis(unit_plots.ranked(ax, unit_f, f"First-stage F of {unit_f.name}"), WEAK_F)
 
 
+def first_stage_params(
+    ax: Axes | None, params: pd.Series, std_errors: pd.Series, average: float, label: str
+) -> Axes:
+    """Draw each unit's first-stage coefficient in order, with its interval."""
+    ax = unit_plots.ranked(ax, params, label, 1.96 * std_errors.to_numpy())
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    return plots.guide(ax, average, "Average")
+
+
 def late(
     ax: Axes | None, above: Callable[[float], Results], unit_f: pd.Series, whole: pd.Series
 ) -> Axes:
     """Draw the fits `above` rising thresholds, beside the tidy row of the `whole` sample."""
     rows = {}
-    for threshold in np.linspace(0, unit_f[np.isfinite(unit_f)].quantile(0.75), _THRESHOLDS):
+    last = max(unit_f[np.isfinite(unit_f)].quantile(0.75), 2 * WEAK_F)
+    thresholds = np.linspace(0, last, _THRESHOLDS)
+    for threshold in np.union1d(thresholds, [WEAK_F]):
         with warnings.catch_warnings(action="ignore", category=CRCWarning):
             try:
                 rows[threshold] = above(threshold).tidy().reindex([whole.name]).iloc[0]
@@ -40,4 +51,5 @@ def late(
     ax = plots.band(
         ax, table, "Least first-stage F of the units kept", f"Average slope of {whole.name}"
     )
+    ax.axvline(WEAK_F, color="0.5", linestyle=":", linewidth=1, label=f"F = {WEAK_F}")
     return plots.guide(ax, whole["estimate"], "All units")

@@ -8,7 +8,7 @@ import numpy as np
 
 from crcmodels._messages import Note, counted, listed
 from crcmodels.data.calendar import in_time_order
-from crcmodels.design.blocks import Design
+from crcmodels.design.blocks import Block, Design
 from crcmodels.exceptions import (
     CollinearityWarning,
     IdentificationError,
@@ -42,6 +42,7 @@ class Screened:
     own: Ints
     common: Ints
     notes: list[Note]
+    any_constant: bool
 
 
 def panel_of(design: Design) -> Panel:
@@ -68,6 +69,17 @@ def own_names(design: Design) -> list[str]:
     return design.names(design.varying, design.endog)
 
 
+def on_instruments(design: Design, outcome: Block) -> Design:
+    """Return the design of `outcome` on the instruments, each with a slope per unit."""
+    return replace(
+        design,
+        outcome=outcome,
+        varying=Block.stacked(design.varying, design.instruments),
+        endog=design.endog.select([]),
+        instruments=design.instruments.select([]),
+    )
+
+
 def screen(roster: Roster, *, in_halves: bool = False) -> Screened:
     """Drop from `roster` the units and common regressors that cannot be estimated, and fit.
 
@@ -81,11 +93,12 @@ def screen(roster: Roster, *, in_halves: bool = False) -> Screened:
         _require_calendar(roster.design)
         reason = f"{reason.removesuffix(' unit')} half of the unit"
         roster.drop(roster.groups.counts // 2 <= size, reason, _WHOLE)
+    any_constant = False
     while True:
         fit = Fit(panel_of(roster.design))
-        if _drop_constant(roster, fit) or _drop_absorbed(roster, fit):
-            continue
-        if not (in_halves and _drop_open_in_half(roster, fit)):
+        if _drop_constant(roster, fit):
+            any_constant = True
+        elif not (_drop_absorbed(roster, fit) or (in_halves and _drop_open_in_half(roster, fit))):
             break
 
     design, notes = roster.design, []
@@ -94,7 +107,7 @@ def screen(roster: Roster, *, in_halves: bool = False) -> Screened:
     if unidentified := [name for name in design.varying.names if hidden[names.index(name)]]:
         entangled = design.exog.flagged(common_open)
     named = [name for name in unidentified if name not in design.absorbed_slopes]
-    if named or entangled:
+    if named or (entangled and (common_open & fit.second.regression.kept).any()):
         text = (
             f"The average of {listed(named or unidentified)} is not identified: it can be traded "
             f"against {_common_part(design)}. It is left out of params, with any coefficient that "
@@ -128,7 +141,7 @@ def screen(roster: Roster, *, in_halves: bool = False) -> Screened:
             f"Nothing can be estimated beside {_common_part(design)}. Add a regressor that "
             "varies within units and differs across them."
         )
-    return Screened(fit, np.flatnonzero(~hidden), common, notes)
+    return Screened(fit, np.flatnonzero(~hidden), common, notes, any_constant)
 
 
 def _require_calendar(design: Design) -> None:

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from crcmodels.inference.contract import Estimate
+from crcmodels.inference.hypotheses import wald
+from crcmodels.inference.plan import Plan
 from crcmodels.models.pciv.core import Fit, Stage
 from crcmodels.numerics import strength
+from crcmodels.numerics.orthogonal import Orthogonal
 from crcmodels.numerics.types import Floats, Ints
 
 
@@ -32,7 +35,8 @@ class Strength:
         return self.stage.solution.unit_params[:, self.n_exogenous :]
 
     @property
-    def _dof(self) -> Floats:
+    def dof(self) -> Floats:
+        """Each unit's rows, less its coefficients."""
         basis = self.stage.regression.basis
         return (basis.groups.counts - basis.size).astype(float)
 
@@ -45,7 +49,7 @@ class Strength:
     def classical_f(self) -> Floats:
         """Return the F of the excluded instruments, (endogenous, units)."""
         errors, groups = self.stage.solution.residuals, self.stage.regression.basis.groups
-        return (self._explained**2).mean(axis=1) * self._dof / groups.dot(errors, errors)
+        return (self._explained**2).mean(axis=1) * self.dof / groups.dot(errors, errors)
 
     def conditional_f(self) -> Floats:
         """Return the Sanderson-Windmeijer F, (endogenous, units)."""
@@ -54,7 +58,7 @@ class Strength:
             return self.classical_f()
         explained = np.einsum("alu,blu->uab", self._explained, self._explained)
         residual = groups.dot(errors[:, None], errors).transpose(2, 0, 1)
-        return strength.conditional_f(explained, residual, self._explained.shape[1], self._dof).T
+        return strength.conditional_f(explained, residual, self._explained.shape[1], self.dof).T
 
     def robust_f(self, times: Ints, lags: Ints) -> Floats:
         """Return the Newey-West F, (endogenous, units), with each unit's number of `lags`.
@@ -75,7 +79,7 @@ class Strength:
                 weights *= groups.codes[step:] == groups.codes[:-step]
                 smoothed[:, step:] += weights * moments[:, :-step]
                 smoothed[:, :-step] += weights * moments[:, step:]
-            cov = groups.dot(moments[:, None], smoothed) * groups.counts / self._dof
+            cov = groups.dot(moments[:, None], smoothed) * groups.counts / self.dof
             inverse = np.linalg.pinv(cov.transpose(2, 0, 1), hermitian=True)
             statistics.append(np.einsum("au,uab,bu->u", explained, inverse, explained))
         return np.array(statistics) / len(instruments)
@@ -95,6 +99,27 @@ class Strength:
         params = self.unit_params @ shares
         scores = (self.unit_params - params[..., None]) * shares + np.stack(shared, axis=1)
         return [Estimate(*pair) for pair in zip(params, scores, strict=True)]
+
+
+def wald_f(coefficients: Estimate, plan: Plan) -> float:
+    """Return the Wald F of the instruments' coefficients, with the clusters of `plan`."""
+    if plan.n_clusters < 2:
+        return np.nan
+    return wald("", "", coefficients.params, plan.sandwich(coefficients.influence), plan.df).fvalue
+
+
+def conditional_wald_f(pooled: list[Estimate], instruments: Orthogonal, plan: Plan) -> Floats:
+    """Return the pooled F of what the other regressors' first stages leave of each one's."""
+    pooled = [estimate[instruments.kept] for estimate in pooled]
+    fits = np.array([estimate.params for estimate in pooled]) @ instruments.triangle.T
+    fits /= (lengths := np.linalg.norm(fits, axis=1))[:, None]
+    count, statistics = fits.shape[1], []
+    for weights in np.linalg.pinv(fits @ fits.T, hermitian=True, rcond=0) / lengths:
+        parts = [
+            estimate * Estimate.constant(w) for estimate, w in zip(pooled, weights, strict=True)
+        ]
+        statistics.append(wald_f(sum(parts[1:], parts[0]), plan))
+    return np.array(statistics) * count / (count - len(pooled) + 1)
 
 
 def hotelling(unit_f: Floats) -> Floats:

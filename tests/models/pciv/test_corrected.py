@@ -1,14 +1,19 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from crcmodels import PCIV
 from crcmodels.exceptions import OptionError
+from crcmodels.models.pciv.persistence import inflation
 from crcmodels.numerics import effects, oblique
+from crcmodels.numerics.groups import Groups
 from tests.literal.pciv import corrected
 from tests.models.pciv.test_estimator import CASES
-from tests.support import assert_same, assert_scores_are_derivatives, panel
+from tests.support import assert_same, assert_scores_are_derivatives, finite_differences, panel
 
 FORMULA = "y ~ w + [x ~ z] | unit + year"
 INSTRUMENTED = [formula for formula, roles in CASES.items() if roles.get("endog") != []]
@@ -107,3 +112,50 @@ def test_averaging_over_some_units_keeps_their_slopes():
 def test_the_papers_covariance_is_refused():
     with pytest.raises(OptionError, match="paper's formula"):
         fit(FORMULA, panel(), cov_type="bates-kim")
+
+
+def test_the_robust_interval_ends_where_the_test_of_the_product_just_rejects():
+    data = weakened(panel(units=10))
+    results = fit(FORMULA, data, debiased=False)
+    roles = {"common": ["w"], "effects": ["year"], "kappa": results._coefficients.method.kappa}
+
+    def both(counts):
+        first = smf.wls("x ~ z + w + C(unit) + C(year)", data, weights=counts[data.unit]).fit()
+        slope = corrected(data, ["x"], ["z"], **roles, counts=counts)[0][0]
+        return first.params["z"] * np.array([slope, 1])
+
+    (interval,), scores = results.weak_iv_interval(0.9), finite_differences(both, 10)
+    for end in interval:
+        statistic = both(np.ones(10)) @ [1, -end] / np.linalg.norm([1, -end] @ scores)
+        assert abs(statistic) == pytest.approx(1.6448536, rel=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["y ~ [x ~ z + z2] | unit", "y ~ [x + x2 ~ z + z2] | unit"])
+def test_there_is_no_robust_interval_for_several_instruments(formula):
+    results = PCIV.from_formula(formula, panel()).fit()
+    with pytest.raises(OptionError, match="one endogenous regressor and one instrument"):
+        results.weak_iv_interval()
+    summary = " ".join(str(results.summary).split())
+    assert "no weak-instrument-robust interval" in summary
+    assert f"{fit(formula, panel()).params['x']:.4f}" in summary
+
+
+def test_kappa_counts_what_rows_of_one_period_share():
+    rng, groups = np.random.default_rng(0), Groups(np.full(200, 30))
+    series, times = rng.standard_normal((2, 1, 6000)), np.tile(np.arange(30), 200)
+    assert inflation(groups, times // 3, *series) == pytest.approx(1, abs=0.05)
+    copies = np.repeat(series[..., :2000], 3, axis=-1)
+    assert inflation(groups, times // 3, *copies) == pytest.approx(3, abs=0.05)
+
+
+def test_the_reduced_form_of_a_corrected_fit_is_the_plain_one():
+    model = PCIV.from_formula(FORMULA, panel())
+    assert_same(model.fit(bias_correction=True).reduced_form, model.fit().reduced_form)
+
+
+def test_a_corrected_fit_comes_back_from_a_pickle():
+    results = fit(FORMULA, weakened(panel()))
+    again = pickle.loads(pickle.dumps(results))
+    assert again.bias_correction
+    assert_same(again.late(1), results.late(1))
+    assert_allclose(again.hausman().stat, results.hausman().stat)

@@ -1,22 +1,17 @@
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from linearmodels.iv import IV2SLS
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from crcmodels import PCIV, TSLS
-from crcmodels.datasets import simulate_bates_kim
+from crcmodels import PCIV
 from crcmodels.exceptions import (
     IdentificationError,
-    InferenceWarning,
-    MissingValueWarning,
     OptionError,
     WeakInstrumentWarning,
 )
-from crcmodels.models.pciv.cautions import small_sample_bias
-from tests.literal.pciv import pciv
-from tests.support import assert_same, finite_differences, panel
+from tests.support import assert_same, panel
 
 FORMULA = "y ~ w + [x ~ z] | unit + year"
 
@@ -90,83 +85,11 @@ def test_weak_units_are_named(data):
         PCIV.from_formula(FORMULA, data).fit()
 
 
-def test_implicit_weights_are_shares_of_the_first_stage_covariance(data, results):
-    x, z = (smf.ols(f"{v} ~ w + C(unit) + C(year)", data).fit().resid for v in "xz")
-    products = (x * z).groupby(data.unit).sum()
-    assert_allclose(results.implicit_weights, products / products.sum())
-
-
-def test_implicit_weights_rebuild_fixed_effects_iv(data):
-    results, peer = (m.from_formula("y ~ [x ~ z] | unit", data).fit() for m in (PCIV, TSLS))
-    assert_allclose(results.implicit_weights @ results.unit_params["x"], peer.params["x"])
-
-
-def test_heterogeneity(results):
-    slopes, row = results.unit_params["x"], results.heterogeneity.loc["x"]
-    assert_allclose(row["sd"], slopes.std())
-    assert_allclose(row["sd_net"] ** 2, slopes.var() - (results.unit_std_errors["x"] ** 2).mean())
-    assert_allclose(row["correlation"], slopes.corr(results.implicit_weights))
-
-
-def test_mechanisms_carry_the_common_error(data, results):
-    size = data.groupby("unit")["size"].first()
-
-    def regression(counts):
-        slopes = pciv(data, ["x"], ["z"], common=["w"], effects=["year"], counts=counts)[1]
-        return np.polyfit(size, slopes[:, 0], 1, w=np.sqrt(counts))[::-1]
-
-    table, scores = results.mechanisms("size"), finite_differences(regression, 16)
-    assert list(table.index) == ["Intercept", "size"]
-    assert_allclose(table["estimate"], regression(np.ones(16)))
-    assert_allclose(table["std_error"], np.sqrt((scores**2).sum(axis=1) * 16 / 15), rtol=1e-6)
-    pd.testing.assert_frame_equal(results.mechanisms(size[::-1]), table)
-    pd.testing.assert_frame_equal(results.mechanisms("size", data=size.reset_index()), table)
-
-
-def test_mechanisms_with_missing_or_constant_traits(data, results):
-    size = data.groupby("unit")["size"].first()
-    with pytest.warns(MissingValueWarning) as caught:
-        table = results.mechanisms(size[2:])
-    assert "unit 0, 1" in str(caught[-1].message)
-    assert_allclose(table["estimate"], np.polyfit(size[2:], results.unit_params["x"][2:], 1)[::-1])
-    with pytest.raises(IdentificationError, match="constant or collinear"):
-        results.mechanisms("year")
-
-
-@pytest.mark.parametrize("weights", [None, "size"])
-def test_hausman_uses_the_difference_of_the_scores(data, weights):
-    def gap(counts):
-        ours = pciv(data, ["x"], ["z"], [], ["w"], ["year"], weights, counts)[0][0]
-        rows = counts[data.unit] * (data[weights].to_numpy() if weights else 1)
-        return np.array([ours - TSLS.from_formula(FORMULA, data, weights=rows).fit().params["x"]])
-
-    test = PCIV.from_formula(FORMULA, data, weights=weights).fit(debiased=False).hausman()
-    assert test.df == 1
-    assert_allclose(test.difference["estimate"], gap(np.ones(16)))
-    variance = (finite_differences(gap, 16) ** 2).sum()
-    assert_allclose(test.stat, gap(np.ones(16)) ** 2 / variance, rtol=1e-6)
-
-
 def test_a_mean_group_fit_has_no_first_stage(data):
     results = PCIV.from_formula("y ~ x + w | unit", data).fit()
     assert list(results.unit_params) == ["Intercept", "x", "w"]
     with pytest.raises(OptionError, match="no instruments"):
         results.late()
-
-
-def test_the_small_sample_bias_is_predicted_and_warned_of():
-    sim = simulate_bates_kim(30_000, 20)
-    with pytest.warns(InferenceWarning, match="short for its instruments"):
-        results = PCIV.from_formula(sim.formula, sim.data).fit()
-    (predicted,) = small_sample_bias(results._fit, results._fit.residuals, in_time_order=False)
-    assert predicted < -2 * results.std_errors["x"]
-    assert abs(results.params["x"] - 1 - predicted) < 2 * results.std_errors["x"]
-    assert not PCIV.from_formula(sim.formula, simulate_bates_kim(50, 100).data).fit().notes
-
-
-def test_few_units_beside_period_effects_point_to_the_jackknife(data):
-    with pytest.warns(InferenceWarning, match=r"only 16 clusters.*jackknife"):
-        PCIV.from_formula(FORMULA, data).fit()
 
 
 def test_hausman_after_averaging_over_some_units_compares_those_units(data):
@@ -175,3 +98,32 @@ def test_hausman_after_averaging_over_some_units_compares_those_units(data):
     averaged, refitted = (results.late(0, sign="positive", refit=refit) for refit in (False, True))
     assert_allclose(averaged.hausman().difference, refitted.hausman().difference)
     assert_allclose(averaged.implicit_weights, refitted.implicit_weights)
+
+
+def test_pooled_f_is_the_clustered_wald_f_of_one_first_stage(data):
+    first = PCIV.from_formula("y ~ w + [x ~ z + z2] | unit + year", data).fit(debiased=False)
+    peer = smf.ols("x ~ w + z + z2 + C(unit) + C(year)", data)
+    peer = peer.fit(cov_type="cluster", cov_kwds={"groups": data.unit, "use_correction": False})
+    at = ["z", "z2"]
+    wald = peer.params[at] @ np.linalg.solve(peer.cov_params().loc[at, at], peer.params[at])
+    assert_allclose(first.first_stage.pooled_f["x"], wald / 2)
+
+
+def test_unit_first_stages_have_the_errors_of_a_mean_group_fit(data):
+    results = PCIV.from_formula("y ~ w + [v] + [x + x2 ~ z + z2] | unit + year", data).fit()
+    peer = PCIV.from_formula("x2 ~ w + [v + z + z2] | unit + year", data).fit()
+    assert_allclose(results.first_stage.unit_std_errors["x2"], peer.unit_std_errors[["z", "z2"]])
+
+    ax = results.plot_first_stage_params(Figure().subplots(), term="x2", instrument="z2")
+    assert_allclose(ax.lines[0].get_ydata(), peer.unit_params["z2"].sort_values())
+    widths = [np.ptp(segment[:, 1]) for segment in ax.collections[0].get_segments()]
+    assert_allclose(sorted(widths), 2 * 1.96 * peer.unit_std_errors["z2"].sort_values())
+
+
+def test_plot_late_passes_ten_even_if_most_units_are_weak():
+    data = panel(units=60).assign(z=lambda d: d.z.where(d.unit < 10, d.z3))
+    results = PCIV.from_formula(FORMULA, data).fit()
+    assert results.first_stage.unit_f["x"].quantile(0.75) < 10
+    drawn = dict(results.plot_late(Figure().subplots()).lines[0].get_xydata())
+    assert_allclose(drawn[10], results.late(10).params["x"])
+    assert max(drawn) == 20

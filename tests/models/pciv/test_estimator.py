@@ -85,7 +85,7 @@ def test_one_unit_equals_linearmodels_when_nothing_is_common():
     peer = IV2SLS.from_formula("y ~ 1 + v + [x ~ z + z2]", data[data.unit == 3])
     peer = peer.fit(cov_type="unadjusted", debiased=True)
     assert_allclose(results.unit_params.loc[3], peer.params)
-    assert_allclose(results.unit_std_errors.loc[3], peer.std_errors)
+    assert_allclose(results.classical_unit_std_errors.loc[3], peer.std_errors)
     assert_allclose(results.resids[data.unit == 3], peer.resids)
 
 
@@ -177,3 +177,18 @@ def test_bates_kim_warns_only_when_something_is_common():
         PCIV.from_formula("y ~ [x ~ z] | unit + year", data).fit("bates-kim")
     notes = PCIV.from_formula("y ~ [x ~ z] | unit", data).fit("bates-kim").notes
     assert not any("bates-kim" in note for note in notes)
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+def test_absorbed_unit_trends_stay_out_of_params_without_a_warning(corrected):
+    data = panel().assign(trend=lambda d: d.year, age=lambda d: d.unit + d.year / 12)
+    absorbed = PCIV.from_formula("y ~ [x ~ z] | unit + year + unit[year]", data)
+    results = absorbed.fit(bias_correction=corrected)
+    named = PCIV.from_formula("y ~ [trend] + [x ~ z] | unit + year", data)
+    with pytest.warns(NotEstimableWarning):
+        peer = named.fit(bias_correction=corrected)
+    assert_same(results, peer)
+    assert_allclose(results.predict(data), peer.fitted_values, atol=1e-8)
+    with pytest.warns(CollinearityWarning, match="'age'"):
+        alone = PCIV.from_formula("y ~ age + [x ~ z] | unit[year]", data).fit()
+    assert list(alone.params.index) == ["x"]

@@ -115,3 +115,24 @@ def test_bias_correction_with_a_common_regressor_and_weights(gasoline):
     assert (*pair(results), results.params["logincome"]) == close(
         -0.69568035, 0.13557293, 0.34454155
     )
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+def test_the_robust_interval_belongs_to_the_corrected_estimate(gasoline, corrected):
+    results = PCIV.from_formula(FORMULA, gasoline).fit(bias_correction=corrected)
+    (interval,) = results.weak_iv_interval()
+    assert (*interval, results.first_stage.pooled_f["logprice"]) == close(
+        -1.38968674, -0.55804906, 58.827992
+    )
+    summary = " ".join(str(results.summary()).split())
+    assert "logprice -0.9035 0.1966 [-1.3897, -0.5580]" in summary
+    assert "58.83" in summary
+
+
+def test_cce_equals_plm(real_data):
+    formula = "np.log(gsp) ~ 1 + np.log(pcap) + np.log(pc) + np.log(emp) + unemp | state"
+    results = PCIV.from_formula(formula, real_data("produc.csv"), time="year", cce=True).fit()
+    params = [0.0899850, 0.0335784, 0.6258659, -0.0031178]
+    std_errors = [0.1176040, 0.0423362, 0.1071719, 0.0014389]
+    assert list(results.params[1:]) == pytest.approx(params, abs=1e-7)
+    assert list(results.std_errors[1:]) == pytest.approx(std_errors, abs=1e-7)
