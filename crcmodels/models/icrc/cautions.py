@@ -2,51 +2,233 @@
 
 import numpy as np
 
-from crcmodels._messages import Note, counted, listed
+from crcmodels._messages import Note, counted, listed, quoted
 from crcmodels.design.blocks import Design
-from crcmodels.exceptions import InferenceWarning, NotEstimableWarning
-from crcmodels.inference.covariance import concentration, lone_cluster
+from crcmodels.exceptions import InferenceWarning, NotEstimableWarning, SpecificationWarning
+from crcmodels.formula.terms import INTERCEPT
+from crcmodels.inference.contract import Estimate
+from crcmodels.inference.covariance import few_clusters, lone_cluster
 from crcmodels.inference.plan import Plan
-from crcmodels.models.icrc.scores import Averages
+from crcmodels.models.icrc.bandwidth import share_to_trim
+from crcmodels.models.icrc.core import Fit, Problem
+from crcmodels.models.icrc.partial import Polynomials, left_over
+from crcmodels.models.icrc.screening import Setup
+from crcmodels.models.icrc.shifts import Shifts
+from crcmodels.models.icrc.support import Hidden, clusters_by_period
+from crcmodels.models.panel.cautions import influential_units
 from crcmodels.models.panel.roster import units_of
+from crcmodels.numerics.types import Floats
 
 _FEW_STAYERS = 20
+# A cluster with this leverage is one of about three that give a shift.
+_HIGH_LEVERAGE = 0.3
+# A mover among this share with the smallest determinants is a near-stayer.
+_NEAR = 0.2
+# If a polynomial in X leaves less than this share of a regressor, its misfit may be most of that.
+_LITTLE_LEFT = 0.05
+_UNITS_PER_WEIGHTED_PERIOD = 15
 
 
-def of_averages(design: Design, fit: Averages) -> list[Note]:
-    """Warn of averages that rest on few units."""
-    if fit.average.scores is None:
+def of_fit(setup: Setup, fit: Fit, estimate: Estimate, plan: Plan, hidden: Hidden) -> list[Note]:
+    """Return every warning and remark about a fit."""
+    design, problem = setup.design, fit.problem
+    notes = few_clusters(plan, plan.count(problem.movers & (fit.weights > 0)))
+    if estimate.scores is not None:
+        rare = _rare_periods(design, setup.shifts, problem, plan, hidden)
+        notes += rare or _high_leverage(hidden)
+        notes += _influential(setup, fit, estimate.scores, bool(rare))
+        notes += [*_few_stayers(problem), *_few_for_weights(problem)]
+    notes += _common_slopes(design, fit, plan)
+    return notes + _unlinked(design, setup.shifts, problem) + _normalisation(design, setup.shifts)
+
+
+def _rare_periods(
+    design: Design, shifts: Shifts, problem: Problem, plan: Plan, hidden: Hidden
+) -> list[Note]:
+    period, system = design.period, problem.system
+    if period is None or system is None or not len(shifts):
         return []
-    units, stayers = fit.problem.units, int((~fit.movers).sum())
-    # A few is one unit in a small panel, and up to five in a large one.
-    few = 1 if units.square else int(np.clip(units.groups.size // 50, 1, 5))
-    remedy = "Its regressors barely move: raise trim=, and look at sensitivity()."
-    if few > 1:
-        remedy = "Their regressors barely move: try trim=0.01, and look at sensitivity()."
-    scores, levels = fit.average.scores[design.intercept :], units_of(design).levels
-    notes = concentration(scores, design.varying.names, levels, remedy, few)
-    if units.square and fit.problem.system is not None and stayers < _FEW_STAYERS:
-        text = (
-            f"The period effects and common slopes rest on {counted(stayers, 'stayer')}. With "
-            f"fewer than {_FEW_STAYERS}, standard errors tend to be too small. Try a larger trim=."
+    if design.nobs == period.size * len(problem.movers):
+        return []
+    seen = clusters_by_period(design, system, plan.clusters)
+    rare = seen < min(_FEW_STAYERS, plan.n_clusters / 4, seen.max() / 2)
+    if not rare.any():
+        return []
+    whom = counted(int(seen[rare].max()), "unit" if plan.clusters is None else "cluster")
+    text = (
+        f"The period effects of {period.name} {listed(period.levels[rare])} rest on "
+        f"{'at most ' * int(rare.sum() > 1)}{whom}, so they are noisy and their standard errors "
+        f"are unreliable.{_borrowed(hidden)} "
+    )
+    if rare[shifts.base]:
+        what = "every average" if len(shifts.terms) > 1 else "the intercept"
+        best = quoted(period.levels[np.argmax(seen)])
+        text += (
+            f"{quoted(period.levels[shifts.base])} is the base, so this holds for every shift, and "
+            f"for {what} in params. Pass base={best}, or drop those periods' rows."
         )
-        notes.append(Note(text, InferenceWarning))
+    else:
+        text += "Do not report them, or drop those periods' rows."
+    return [Note(text, InferenceWarning, "thin period effects")]
+
+
+def _unlinked(design: Design, shifts: Shifts, problem: Problem) -> list[Note]:
+    """Warn of periods that no chain of stayers ties to the base, where all units are short."""
+    period, system, units = design.period, problem.system, problem.units
+    if period is None or system is None or not (len(shifts) and design.intercept):
+        return []
+    if not units.routes.short.all() or period.size == units.size:
+        return []
+    seen = period.codes.reshape(-1, units.size)[system.members]
+    linked = np.arange(period.size) == shifts.base
+    while not linked[reached := seen[linked[seen].any(axis=1)]].all():
+        linked[reached] = True
+    if linked.all():
+        return []
+    what = "every average" if len(shifts.terms) > 1 else "the average intercept"
+    text = (
+        f"No stayer links {period.name} {listed(period.levels[~linked])} to the base period, so "
+        f"their shifts are not identified, nor is {what}. Fit each set of linked periods apart."
+    )
+    return [Note(text, NotEstimableWarning)]
+
+
+def _high_leverage(hidden: Hidden) -> list[Note]:
+    if not (hidden.leverage > _HIGH_LEVERAGE).any():
+        return []
+    text = (
+        f"One cluster supplies {hidden.leverage.max():.0%} of the information on a period effect, "
+        f"so standard errors that depend on it are unreliable.{_borrowed(hidden)}"
+    )
+    return [Note(text, InferenceWarning, "thin period effects")]
+
+
+def _borrowed(hidden: Hidden) -> str:
+    if not len(hidden.directions):
+        return ""
+    if np.isnan(hidden.directions).any():
+        return " No residuals are left to measure the noise, so the standard errors are NaN."
+    return " The noise that so few residuals cannot show is taken from the other units'."
+
+
+def _influential(setup: Setup, fit: Fit, scores: Floats, rare: bool) -> list[Note]:
+    # With slope shifts from a thin base period, the warning about that period has said it.
+    if rare and len(setup.shifts.terms) > 1:
+        return []
+    problem, shown = fit.problem, slice(int(INTERCEPT in setup.names), len(setup.names))
+    if not (terms := setup.names[shown]):
+        return []
+    # A few is one unit in a small panel, and up to five in a large one.
+    few = 1 if problem.units.routes.irregular else int(np.clip(len(fit.counts) // 50, 1, 5))
+    slopes, shares = fit.unit_params[problem.reported[shown]], fit.shares(fit.weights)
+    arguments = slopes, shares, scores[shown], terms, units_of(setup.design).levels
+    if not influential_units(*arguments, "", few):
+        return []
+    return influential_units(*arguments, _trim_remedy(problem, scores[shown], few), few)
+
+
+def _trim_remedy(problem: Problem, scores: Floats, few: int) -> str:
+    """Name the share to trim that disarms the units with the largest scores, if there is one."""
+    routes, movers = problem.units.routes, problem.movers
+    squares = scores**2 / (scores**2).sum(axis=1, keepdims=True)
+    worst = np.argsort(-squares[np.argmax(squares.max(axis=1))])[:few]
+    sizes = routes.sizes
+    near = sizes[worst] <= np.quantile(sizes[movers], _NEAR)
+    if not near[0] or not (movers[worst[0]] or routes.short[worst[0]]):
+        return ""
+    size = max(sizes[worst[near]].max(), sizes[~movers].max(initial=0))
+    if not movers[worst[0]]:
+        # A stayer matters through δ, and matters less among more stayers.
+        size = 2 * max(size, np.min(sizes[movers]))
+    if (share := share_to_trim(routes, size, int(movers.sum()))) is None:
+        return ""
+    whose = "Their" if few > 1 else "Its"
+    return f"{whose} regressors barely move: try trim={share:g}, and look at sensitivity()."
+
+
+def _few_stayers(problem: Problem) -> list[Note]:
+    routes, system = problem.units.routes, problem.system
+    if system is None or not routes.irregular or len(system.members) >= _FEW_STAYERS:
+        return []
+    long, sizes = int((~routes.short).sum()), np.sort(routes.sizes[routes.short])
+    size = sizes[min(_FEW_STAYERS - long, len(sizes)) - 1]
+    share = share_to_trim(routes, size, int(problem.movers.sum()))
+    what = "period effects" + " and common slopes" * (problem.polynomials is None)
+    whom = counted(len(system.members) - long, "stayer")
+    whom += f" and {counted(long, 'longer unit')}" * bool(long)
+    remedy = "Only more units or periods would help." if share is None else f"Try trim={share:g}."
+    text = (
+        f"The {what} rest on {whom}. With fewer than {_FEW_STAYERS}, standard errors tend to be "
+        f"too small. {remedy}"
+    )
+    return [Note(text, InferenceWarning, "few stayers")]
+
+
+def _few_for_weights(problem: Problem) -> list[Note]:
+    grid = problem.grid
+    if grid is None or len(grid.members) >= _UNITS_PER_WEIGHTED_PERIOD * grid.size:
+        return []
+    text = (
+        f"The weights come from a {grid.size} × {grid.size} covariance that "
+        f"{counted(len(grid.members), 'unit')} estimate. With fewer than "
+        f"{_UNITS_PER_WEIGHTED_PERIOD} units for each period the weights are noisy, and can cost "
+        "more precision than they gain. Compare with efficient=False."
+    )
+    return [Note(text, InferenceWarning, "noisy weights")]
+
+
+def _common_slopes(design: Design, fit: Fit, plan: Plan) -> list[Note]:
+    problem, count = fit.problem, len(design.exog)
+    units, system, notes = problem.units, problem.system, []
+    if fit.partialled is not None and problem.polynomials is not None:
+        leverage, notes = fit.partialled.leverage(), _partialled(design, problem.polynomials)
+    elif system is None or not count:
+        return []
+    else:
+        leverage = system.leverage(units.groups.size)[-count:]
+        unaided = np.count_nonzero(~units.routes.short) < _FEW_STAYERS and units.routes.irregular
+        if unaided and (terms := design.exog.flagged(units.vanishing(problem.movers)[-count:])):
+            text = (
+                f"{listed(terms)} hardly moves among stayers, as a function of the bracketed "
+                "regressors would not. Its common slope is then not identified, and the averages "
+                "are biased too. Remove it, or give it a random slope and add a period."
+            )
+            notes.append(Note(text, NotEstimableWarning))
+    lone = [] if plan.cov_type == "none" else lone_cluster(plan, leverage, design.exog.names)
+    return lone + notes
+
+
+def _partialled(design: Design, polynomials: Polynomials) -> list[Note]:
+    notes, parts = [], left_over(polynomials, np.ones(polynomials.units))
+    left = sum((part[1:] ** 2).sum(axis=(1, 2)) for part in parts)
+    total = sum(p.values[1:].var(axis=2).sum(axis=1) * len(p.members) for p in polynomials.patterns)
+    if terms := design.exog.flagged(np.asarray(left < _LITTLE_LEFT * total)):
+        text = (
+            f"The bracketed regressors predict over {1 - _LITTLE_LEFT:.0%} of the variation in "
+            f"{listed(terms)}. What is left may only be the polynomial's misfit, which biases its "
+            "common slope and the averages. Remove it if it is a function of them."
+        )
+        notes.append(Note(text, SpecificationWarning, "common slope not identified"))
+    if unused := polynomials.units - polynomials.used:
+        text = (
+            f"The common slopes leave out {counted(unused, 'unit')} of {polynomials.units:,}, "
+            "whose sets of periods too few others share. They still count in the averages."
+        )
+        notes.append(Note(text))
     return notes
 
 
-def of_common_slopes(design: Design, fit: Averages, plan: Plan) -> list[Note]:
-    """Warn of common slopes that the data barely identify."""
-    system, units, count = fit.problem.system, fit.problem.units, len(design.exog)
-    if system is None or not count:
-        return []
-    leverage = system.leverage(units.groups.size)[-count:]
-    notes = [] if plan.cov_type == "none" else lone_cluster(plan, leverage, design.exog.names)
-    terms = units.square and design.exog.flagged(units.vanishing(system, fit.movers)[-count:])
-    if terms:
+def _normalisation(design: Design, shifts: Shifts) -> list[Note]:
+    notes = []
+    if len(shifts) and not design.intercept:
+        text = "With no intercept the base period has none, so results depend on base=."
+        notes.append(Note(text))
+    if shifts.pinned and design.period is not None:
+        pinned = listed(design.period.levels[list(shifts.pinned)])
         text = (
-            f"{listed(terms)} hardly moves among stayers, as a function of the bracketed "
-            "regressors would not. Its common slope is then not identified, and the averages are "
-            "biased too. Remove it, or give it a random slope and add a period."
+            f"The units' slopes on {listed(design.absorbed_slopes)} absorb any common trend. So "
+            f"the intercept's shift is set to zero in {pinned} as in the base period, and the "
+            "average intercept is not reported."
         )
-        notes.append(Note(text, NotEstimableWarning))
+        notes.append(Note(text))
     return notes

@@ -1,65 +1,77 @@
 """From a design and a plan to the results of ICRC."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from crcmodels._messages import Note
-from crcmodels.inference.contract import Estimate
-from crcmodels.inference.covariance import few_clusters, infer
+from crcmodels.exceptions import OptionWarning
+from crcmodels.inference.covariance import Inference, infer
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_fitting import conclude
 from crcmodels.models.base_model import Origin
 from crcmodels.models.icrc import cautions, scores
-from crcmodels.models.icrc.bandwidth import plug_in, rule_of_thumb, trimming
-from crcmodels.models.icrc.results import Details, ICRCResults
-from crcmodels.models.icrc.screening import Setup, Shifts, random_names
+from crcmodels.models.icrc.bandwidth import defaults, plug_in, trimmed
+from crcmodels.models.icrc.details import Details
+from crcmodels.models.icrc.results import ICRCResults
+from crcmodels.models.icrc.screening import Setup
+from crcmodels.models.icrc.shifts import Shifts
+from crcmodels.models.icrc.support import Hidden
 from crcmodels.models.panel.roster import Roster, plan_over_units
 
 
+@dataclass(frozen=True)
+class Options:
+    """The options of ``fit`` that choose the estimator."""
+
+    bandwidth: float | str | None
+    trim: float | None
+    partial: bool
+    efficient: bool
+
+
 def fit_design(
-    origin: Origin,
-    roster: Roster,
-    shifts: Shifts,
-    plan: Plan,
-    bandwidth: float | str | None,
-    trim: float | None,
+    origin: Origin, roster: Roster, shifts: Shifts, plan: Plan, options: Options
 ) -> ICRCResults:
     """Choose the bandwidth, fit, and give the warnings of the fit."""
-    setup = Setup(roster.design, shifts)
+    setup = Setup(roster.design, shifts, partial=options.partial, efficient=options.efficient)
     plan, design = plan_over_units(plan, setup.design, setup.groups, setup.weights)
-    units, notes = setup.units, roster.notes()
-    if trim is not None:
-        width = trimming(units.determinants, trim)
-    elif isinstance(bandwidth, float):
-        width = bandwidth
+    routes, notes = setup.units.routes, roster.notes()
+    if options.partial and setup.polynomials is None:
+        text = "common='partial' has no effect, as there is no regressor outside the brackets."
+        notes.append(Note(text, OptionWarning))
+
+    if options.trim is not None:
+        width, other = trimmed(routes, options.trim)
     else:
-        signed = design.period is not None
-        width = rule_of_thumb(units.determinants, signed=signed) if units.square else 0.0
-    problem, pilot = setup.problem(width), None
-    if bandwidth == "plugin":
+        width, other = defaults(routes, signed=design.period is not None)
+        width = options.bandwidth if isinstance(options.bandwidth, float) else width
+    problem, pilot = setup.problem(width, other), None
+    if options.bandwidth == "plugin":
         correction, pilot = plug_in(problem, plan), width
-        problem = replace(setup.problem(correction.bandwidth), correction=correction)
+        problem = replace(setup.problem(correction.bandwidth, other), correction=correction)
 
     fit = scores.Averages(problem, None, plan.cov_type != "none")
-    estimate = Estimate.joined([fit.average, fit.common])
-    notes += few_clusters(plan, plan.count(fit.movers & (fit.weights > 0)))
-    notes += [*cautions.of_averages(design, fit), *cautions.of_common_slopes(design, fit, plan)]
-    if len(shifts) and not design.intercept:
-        text = "With no intercept the base period has none, so results depend on base=."
-        notes.append(Note(text))
-    names, residuals = [*random_names(design), *design.exog.names], units.residuals(fit.delta)
-    covariance = partial(infer, partial(scores.estimate, problem), plan, estimate)
-    fields = conclude(origin, names, design, plan, residuals, notes, covariance)
+    estimate, hidden = scores.reported(fit), Hidden.of(problem, len(setup.shifts), plan)
+    notes += cautions.of_fit(setup, fit, estimate, plan, hidden)
 
-    unsigned = design.period is None
+    def covariance() -> Inference:
+        estimator = partial(scores.estimate, scores.reported, problem)
+        return hidden.restored(scores.reported, infer(estimator, plan, estimate))
+
+    names = [*setup.names, *design.exog.names]
+    fields = conclude(origin, names, design, plan, fit.residuals, notes, covariance)
+    patterns = [] if setup.polynomials is None else setup.polynomials.patterns
     details = Details(
-        shifts=shifts,
-        square=units.square,
+        shifts=setup.shifts,
+        square=bool(routes.short.all()),
         bandwidth=problem.bandwidth,
         pilot=pilot,
-        determinants=np.abs(units.determinants) if unsigned else units.determinants,
+        determinants=np.abs(routes.determinants) if design.period is None else routes.determinants,
         unit_params=fit.unit_params,
+        other_bandwidth=other,
+        degrees=tuple(sorted({pattern.degree for pattern in patterns})),
+        efficient=options.efficient,
     )
     return ICRCResults(**fields, _dropped=roster.dropped, _details=details)

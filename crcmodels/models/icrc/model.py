@@ -13,9 +13,10 @@ from crcmodels.exceptions import FormulaError, IdentificationError, OptionError
 from crcmodels.formula.terms import INTERCEPT, term_name
 from crcmodels.inference.plan import COV_TYPES, Plan
 from crcmodels.models.base_model import Model
-from crcmodels.models.icrc.fitting import fit_design
+from crcmodels.models.icrc.fitting import Options, fit_design
 from crcmodels.models.icrc.results import ICRCResults
-from crcmodels.models.icrc.screening import Shifts, random_names
+from crcmodels.models.icrc.screening import random_names
+from crcmodels.models.icrc.shifts import Shifts
 from crcmodels.models.panel.roster import Roster, slopes_by_default, units_of
 
 
@@ -25,7 +26,8 @@ class ICRC(Model):
 
     With as many periods T as random coefficients p, units whose regressors barely change
     (stayers) give the period effects, and the others (movers) give the average. With T > p it is
-    Chamberlain's estimator. Most users start from `from_formula`.
+    Chamberlain's estimator. In an unbalanced panel each unit goes the way that its own rows
+    allow. Most users start from `from_formula`.
 
     Parameters
     ----------
@@ -169,7 +171,8 @@ class ICRC(Model):
                 f"base={quoted(base)} is not a period of the "
                 f"sample.{suggestion(base, period.levels)} The periods are {listed(period.levels)}."
             )
-        terms = (INTERCEPT, *(design.varying.names if self._slope_shifts else ()))
+        slopes = design.varying.without(design.absorbed_slopes).names
+        terms = (INTERCEPT, *(slopes if self._slope_shifts else ()))
         return Shifts(tuple(code for code in range(period.size) if code != at), terms, int(at))
 
     @public
@@ -179,6 +182,8 @@ class ICRC(Model):
         *,
         bandwidth: float | str | None = None,
         trim: float | None = None,
+        common: str = "stayers",
+        efficient: bool = False,
         clusters: Any = None,
         debiased: bool = True,
         reps: int = 999,
@@ -195,9 +200,19 @@ class ICRC(Model):
         bandwidth
             Units whose determinant is at most this in size are stayers. By default the paper's
             rule if T = p, and zero if T > p. "plugin" minimises the mean squared error of the
-            first slope, and corrects the bias. Resampling keeps the bandwidth fixed.
+            first slope, and corrects the bias. Resampling keeps the bandwidth fixed. If some
+            units have p rows and others more, it is for the kind that most are of, and the
+            others keep their default.
         trim
             Instead of `bandwidth`, the share of the units to treat as stayers.
+        common
+            Where the slopes of common regressors come from. With "stayers", they are estimated
+            with the period effects: from stayers if T = p. "partial" uses every unit, net of a
+            polynomial in its bracketed regressors. It is far more precise if T = p, but needs the
+            common regressors to be unrelated to the unit's slopes, given the bracketed ones.
+        efficient
+            Whether to weight the rows of units with T > p by the errors' covariance, which is
+            estimated as common to the units. It gains precision under serial correlation.
         clusters, debiased, reps, seed, n_jobs, progress
             As in `PCIV.fit`.
         """
@@ -209,5 +224,13 @@ class ICRC(Model):
         elif bandwidth is not None:
             bandwidth = number("bandwidth", bandwidth, 0)
         trim = None if trim is None else number("trim", trim, 0, 1)
+        partial = one_of("common", common, ["stayers", "partial"]) == "partial"
+        if flag("efficient", efficient) and (partial or bandwidth == "plugin"):
+            other = "common='partial'" if partial else "bandwidth='plugin'"
+            raise OptionError(
+                f"efficient=True is for more periods than random coefficients, and {other} is for "
+                "as many. Pass only the one that suits your panel."
+            )
+        options = Options(bandwidth, trim, partial, bool(efficient))
         roster = self._roster(self._sample(clusters))
-        return fit_design(self._origin, roster, self._shifts(roster.design), plan, bandwidth, trim)
+        return fit_design(self._origin, roster, self._shifts(roster.design), plan, options)

@@ -2,15 +2,50 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from crcmodels.report.plots import histogram
+from crcmodels.models.icrc.bandwidth import FEW_VALUES, distinct
+from crcmodels.models.icrc.units import Routes
+from crcmodels.report import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def determinants(ax: "Axes | None", values: pd.Series, width: float, square: bool) -> "Axes":
-    """Draw the determinants, and shade the stayers."""
-    label = "Determinant of X" if square else "Determinant of X'X"
-    return histogram(ax, values.to_numpy(), (-width if values.min() < 0 else 0, width), label)
+def determinants(ax: "Axes | None", routes: Routes, bandwidth: float) -> "Axes":
+    """Draw the determinants of the main kind of unit, and shade the stayers."""
+    values, width = routes.determinants[routes.main], bandwidth * (1 + routes.tie)
+    label = "Determinant of X" if routes.irregular else "Determinant of X'X"
+    if routes.mixed:
+        label += f", for the {len(values):,} {'shortest' if routes.irregular else 'longer'} units"
+    return plots.histogram(ax, values, (-width if values.min() < 0 else 0, width), label)
+
+
+def sensitivity(
+    ax: "Axes | None",
+    table: pd.DataFrame,
+    term: str,
+    routes: Routes,
+    bandwidth: float,
+    stayers: int,
+) -> "Axes":
+    """Draw one term by bandwidth, or by set of movers if the determinant takes few values."""
+    rows, values = table.xs(term, level="term"), distinct(routes.sizes[routes.main])
+    if len(values) > FEW_VALUES and rows["n_stayers"].nunique() > 1:
+        return plots.sensitivity(ax, table, term, bandwidth)
+    rows = rows.drop_duplicates("n_stayers")
+    at, movers = np.arange(len(rows)), len(routes.short) - rows["n_stayers"]
+    ax = plots.axes(ax, "Bandwidth, and the movers that it leaves", f"Coefficient of {term}")
+    ax.plot(at, rows["estimate"].to_numpy(), "o", color="C0")
+    if rows["lower"].notna().any():
+        # One broken line, which the legend keeps clear of.
+        ends = rows[["lower", "upper"]].assign(gap=np.nan).to_numpy().ravel()
+        ax.plot(np.repeat(at, 3), ends, color="C0", label="95% interval")
+    ax.set_xticks(at, [f"{width:.3g}\n{count:,}" for width, count in movers.items()])
+    ax.set_xlim(-0.5, len(rows) - 0.5)
+    if len(rows) == 1:
+        why = "Every mover has the same determinant" if len(values) == 1 else "No unit is near it"
+        ax.set_title(f"{why}, so the bandwidth changes nothing", loc="right", fontsize="small")
+    used = rows.loc[rows["n_stayers"] == stayers, "estimate"]
+    return plots.guide(ax, used.iloc[0], "At the bandwidth used") if len(used) else ax

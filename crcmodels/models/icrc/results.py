@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,39 +21,25 @@ from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimator
 from crcmodels.inference.hypotheses import WaldTest, combine, wald
 from crcmodels.inference.tidy import tidy
-from crcmodels.models.icrc import plots, scores
-from crcmodels.models.icrc.bandwidth import plug_in, trimming
-from crcmodels.models.icrc.core import Problem, unit_params
-from crcmodels.models.icrc.scores import Gradient
-from crcmodels.models.icrc.screening import Setup, Shifts, random_names
+from crcmodels.models.icrc import plots, scores, stayers, tables
+from crcmodels.models.icrc.bandwidth import local_system, plug_in, to_compare
+from crcmodels.models.icrc.core import Problem
+from crcmodels.models.icrc.details import Details
+from crcmodels.models.icrc.screening import Setup, random_names, reported_names
+from crcmodels.models.icrc.support import Hidden
+from crcmodels.models.icrc.units import Routes
 from crcmodels.models.panel.contract import UnitFit, UnitSlopes
 from crcmodels.models.panel.results import PanelResults
 from crcmodels.models.panel.roster import unit_weights, units_of
 from crcmodels.numerics.groups import Groups
-from crcmodels.numerics.types import Floats
+from crcmodels.numerics.types import Bools, Floats
 from crcmodels.report.column import Column
-from crcmodels.report.plots import sensitivity
 from crcmodels.report.summary import Summary, coefficient_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MULTIPLES = (0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4)
-_TRIMS = (0, 0.01, 0.02, 0.04, 0.08, 0.16)
 _PERIODS_IN_SUMMARY = 6
-
-
-@stored("icrc.Details")
-@dataclass(frozen=True)
-class Details:
-    """What a fit keeps beside its estimates. `pilot` is the bandwidth behind a plug-in one."""
-
-    shifts: Shifts
-    square: bool
-    bandwidth: float
-    pilot: float | None
-    determinants: Floats
-    unit_params: Floats
 
 
 @stored("ICRCResults")
@@ -68,35 +53,31 @@ class ICRCResults(PanelResults):
 
     @property
     def bandwidth(self) -> float:
-        """The size of determinant up to which a unit is a stayer."""
+        """The size of determinant up to which a unit is a stayer.
+
+        In an unbalanced panel it is that of most units. The summary gives the others' too.
+        """
         return self._details.bandwidth
 
     @property
     def determinants(self) -> pd.Series:
-        """Each unit's det X with as many periods as random coefficients, else its det X'X."""
+        """Each unit's det X if it has as many rows as random coefficients, else its det X'X."""
         return pd.Series(self._details.determinants.copy(), self._units, name="determinant")
 
     @property
     def n_stayers(self) -> int:
         """The number of stayers, which the average leaves out."""
-        return int((np.abs(self._details.determinants) <= self.bandwidth).sum())
-
-    @property
-    def unit_params(self) -> pd.DataFrame:
-        """Each mover's coefficients in the base period; NaN for stayers."""
-        table = pd.DataFrame(self._details.unit_params.T, self._units, random_names(self._design))
-        return table.where(self.determinants.abs() > self.bandwidth, axis=0)
+        return int(self._stayers.sum())
 
     @property
     def period_params(self) -> pd.DataFrame:
         """A tidy table of the average coefficients, indexed by (period, term)."""
-        names, periods = random_names(self._design), self._periods
+        names, periods, shifts = self._averaged, self._periods, self._details.shifts
         matrix = np.zeros((len(periods), len(names), len(self._inference.params)))
         matrix[:, :, : len(names)] = np.eye(len(names))
-        labels = product(self._details.shifts.periods, self._details.shifts.terms)
-        for at, (period, term) in enumerate(labels, len(self.params)):
-            if term in names:
-                matrix[period, names.index(term), at] = 1
+        for at, (period, term) in enumerate(zip(*shifts.cells, strict=True), len(self.params)):
+            if shifts.terms[term] in names:
+                matrix[period, names.index(shifts.terms[term]), at] = 1
         index = pd.MultiIndex.from_product([periods, names], names=["period", "term"])
         flat = matrix.reshape(len(index), -1)
         values, cov = combine(flat, self._inference.params, self._inference.cov)
@@ -105,17 +86,37 @@ class ICRCResults(PanelResults):
     @property
     def time_effects(self) -> pd.DataFrame:
         """A tidy table of the shifts from the base period, indexed by (period, term)."""
-        shifts, at = self._details.shifts, slice(len(self.params), None)
-        levels = [self._periods[list(shifts.periods)], list(shifts.terms)]
-        index = pd.MultiIndex.from_product(levels, names=["period", "term"])
-        return self._kept(index, at)
+        shifts = self._details.shifts
+        periods, terms = shifts.cells
+        labels = [self._periods[periods], [shifts.terms[term] for term in terms]]
+        index = pd.MultiIndex.from_arrays(labels, names=["period", "term"])
+        return self._kept(index, slice(len(self.params), None))
 
     @property
     def time_effects_test(self) -> WaldTest:
         """The Wald test that all `time_effects` are zero."""
-        at, kept, df = slice(len(self.params), None), self._inference, self._plan.df
-        null = "all period effects are zero"
-        return wald("Period effects", null, kept.params[at], kept.cov[at, at], df)
+        every = np.ones(len(self._details.shifts), dtype=bool)
+        return self._shifts_test("Period effects", "all period effects are zero", every)
+
+    @public
+    def period_test(self, term: str | None = None) -> WaldTest:
+        """Test that the average of a random coefficient is the same in every period.
+
+        Parameters
+        ----------
+        term
+            A bracketed term, or "Intercept". By default the first slope.
+        """
+        shifts, term = self._details.shifts, self._term(term, _slopes_first(self._averaged))
+        if term not in shifts.terms:
+            option = "period_effects=True" if term == INTERCEPT else "slope_shifts=True"
+            timed = "" if self._design.period is not None else " and the period in time="
+            raise OptionError(
+                f"This model holds the average of {term!r} fixed over time, so there is nothing "
+                f"to test. Build it with {option}{timed}."
+            )
+        null = f"the average of {term} is the same in every period"
+        return self._shifts_test("Period test", null, shifts.cells[1] == shifts.terms.index(term))
 
     @public
     def average_effect(self, column: str) -> pd.DataFrame:
@@ -123,24 +124,10 @@ class ICRCResults(PanelResults):
 
         It goes through every term that uses the column, such as ``x + np.exp(-x)``.
         """
-        design, groups, shifts = self._design, self._setup.groups, self._details.shifts
-        slopes = derivative(self._origin.bound, design, column)
-        padding = [(int(design.intercept), 0), (0, 0)]
-        random = np.pad(slopes.select(design.varying.names).values, padding)
-        common, codes = slopes.select(design.exog.names).values, units_of(design).codes
-        if design.period is None:
-            periods = [Gradient(np.arange(groups.size), groups.mean(random), groups.mean(common))]
-        else:
-            shifting = np.pad(random[design.intercept :], [(1, 0), (0, 0)])[: len(shifts.terms)]
-            periods = []
-            for period in range(design.period.size):
-                at = np.flatnonzero(design.period.codes == period)
-                own = (np.array(shifts.periods) == period)[:, None, None] * shifting[:, at]
-                shared = np.concatenate([common[:, at], own.reshape(-1, len(at))])
-                periods.append(Gradient(codes[at], random[:, at], shared))
-        estimator = partial(scores.average_effects, self._problem, periods)
-        notes = held_fixed(self._origin.bound, design, column)
-        return self._tabulate(estimator, self._periods.rename("period"), notes)
+        bound, design = self._origin.bound, self._design
+        periods = tables.gradients(design, self._details.shifts, derivative(bound, design, column))
+        table, index = partial(tables.average_effects, periods), self._periods.rename("period")
+        return self._table(table, self._problem, index, held_fixed(bound, design, column))
 
     @public
     def stayer_effects(self, bandwidth: float | None = None) -> pd.DataFrame:
@@ -149,102 +136,163 @@ class ICRCResults(PanelResults):
         The stayers' is the local linear fit of section 3.2 of the paper, among the units within
         `bandwidth` (by default, the stayers). It is a derivative, so expect it to be noisy.
         """
-        if not self._details.square:
+        if not self._routes.irregular:
             raise OptionError(
                 "stayer_effects() is for as many periods as random coefficients. With more, "
                 "sensitivity() shows what trimming does."
             )
         width = self.bandwidth if bandwidth is None else number("bandwidth", bandwidth, 0)
-        local, notes = self._setup.units.local_system(width), []
-        if local is None or not local.regressors.kept.all():
-            text = (
-                "The stayers' effect is not identified, so it and the mix are NaN: too few units "
-                "are near-stayers, whose determinant is small but not zero. A binary regressor has "
-                "none; otherwise pass a wider bandwidth=."
-            )
-            local, notes = None, [Note(text, NotEstimableWarning)]
-        levels = [["movers", "stayers", "all"], random_names(self._design)]
+        local = local_system(self._problem, width)
+        notes = [stayers.not_identified(self._problem, width)] if local is None else []
+        levels = [["movers", "stayers", "all"], self._averaged]
         index = pd.MultiIndex.from_product(levels, names=["group", "term"])
         problem = replace(self._problem, correction=None)
-        return self._tabulate(partial(scores.stayer_effects, problem, local), index, notes)
+        return self._table(partial(tables.stayer_effects, local), problem, index, notes)
+
+    @public
+    def compare_stayers(
+        self, traits: Any = None, *, near: float | None = None, data: Any = None
+    ) -> pd.DataFrame:
+        """Compare stayers with movers on their traits, as section 4 of the paper does.
+
+        The average leaves stayers out, and may take its period effects from them. Both are safer
+        if they resemble the movers.
+
+        Parameters
+        ----------
+        traits, data
+            As in `mechanisms`. By default, each unit's means of the outcome and the regressors.
+        near
+            Use only the movers within this multiple of the bandwidth. The paper takes 1.5.
+
+        Returns
+        -------
+        DataFrame
+            A tidy table of the stayers' mean less the movers', with those means in the columns
+            ``stayers`` and ``movers``.
+        """
+        groups = stayers.to_compare(self._routes, self._details, near)
+        block, notes = stayers.traits_of(self._origin.bound, self._design, traits, data)
+        weights = self._unit_weights * groups * ~np.isnan(block.values).any(axis=0)
+        notes += stayers.check_sizes(self._plan, weights > 0, self._stayers)
+        values = np.nan_to_num(block.values)
+        estimator = partial(tables.difference_in_means, values, weights, self._stayers)
+        table = self._tabulate(estimator, pd.Index(block.names, name="trait"), notes)
+        own = scores.mean(values, weights * self._stayers, False).params
+        return table.assign(stayers=own, movers=own - table["estimate"])
 
     @public
     def sensitivity(self, bandwidths: Sequence[float] | None = None) -> pd.DataFrame:
         """Return a tidy table of `params` by (bandwidth, term), with ``n_stayers``.
 
-        The default runs from a quarter to four times `bandwidth`; with more periods than random
-        coefficients, or a bandwidth of zero, it trims from none to 16% of the units. No bias
-        correction is applied.
+        The default runs from a quarter to four times `bandwidth`. With more periods than random
+        coefficients, or a bandwidth of zero, it trims from none to 16% of the units; with a binary
+        regressor, it drops the units that switch least. No bias correction is applied.
         """
-        if bandwidths is not None:
-            widths = numbers_of("bandwidths", bandwidths, 0)
-        elif self._details.square and self.bandwidth > 0:
-            widths = [self.bandwidth * multiple for multiple in _MULTIPLES]
+        if bandwidths is None:
+            widths = to_compare(self._routes, self.bandwidth)
         else:
-            widths = [trimming(self._details.determinants, share) for share in _TRIMS]
+            widths = numbers_of("bandwidths", bandwidths, 0)
         problems = {}
         for width in sorted(set(widths)):
             with suppress(IdentificationError):
-                problems[width] = self._setup.problem(width)
+                problems[width] = self._setup.problem(width, self._details.other)
         if not problems:
-            self._setup.problem(widths[0])
+            self._setup.problem(widths[0], self._details.other)
         notes = []
         if lost := [float(f"{width:.3g}") for width in sorted(set(widths) - set(problems))]:
             text = f"Left out for having too few stayers or movers: bandwidth {listed(lost)}."
             notes.append(Note(text, NotEstimableWarning))
-        names = self.model.exog_names
+        names, split = self.model.exog_names, list(problems.values())
         index = pd.MultiIndex.from_product([list(problems), names], names=["bandwidth", "term"])
-        estimator = partial(scores.over_bandwidths, list(problems.values()), len(names))
-        stayers = np.repeat([self._setup.units.stayers(h).sum() for h in problems], len(names))
-        return self._tabulate(estimator, index, notes).assign(n_stayers=stayers)
+        table = self._tabulate(partial(tables.over_bandwidths, split, len(names)), index, notes)
+        hidden = [self._hidden(each).variances(scores.reported, len(names)) for each in split]
+        counts = np.repeat([np.count_nonzero(~each.movers) for each in split], len(names))
+        return self._widened(table, np.concatenate(hidden)).assign(n_stayers=counts)
 
     @public
     def plot_determinants(self, ax: Axes | None = None) -> Axes:
         """Draw the distribution of `determinants`, with the band of stayers."""
-        return plots.determinants(ax, self.determinants, self.bandwidth, self._details.square)
+        return plots.determinants(ax, self._routes, self.bandwidth)
 
     @public
     def plot_sensitivity(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
         """Draw `sensitivity` for one term, by default the first slope."""
-        names = self.model.exog_names
-        term = self._term(term, sorted(names, key=lambda name: name == INTERCEPT))
-        return sensitivity(ax, self.sensitivity(), term, self.bandwidth)
+        term, table = self._term(term, _slopes_first(self.model.exog_names)), self.sensitivity()
+        return plots.sensitivity(ax, table, term, self._routes, self.bandwidth, self.n_stayers)
 
     @property
     def _periods(self) -> pd.Index:
         period = self._design.period
         return pd.Index(["all"]) if period is None else period.levels
 
+    @property
+    def _averaged(self) -> list[str]:
+        return reported_names(self._design, self._details.shifts)
+
+    @property
+    def _unit_weights(self) -> Floats:
+        return unit_weights(self._design, Groups.from_codes(units_of(self._design).codes))
+
+    @lazy
+    def _routes(self) -> Routes:
+        return self._details.routes(self._design)
+
+    @lazy
+    def _stayers(self) -> Bools:
+        return self._routes.stayers(self.bandwidth, self._details.other)
+
     @lazy
     def _setup(self) -> Setup:
-        return Setup(self._design, self._details.shifts)
+        return self._details.setup(self._design)
 
     @lazy
     def _problem(self) -> Problem:
-        problem = self._setup.problem(self.bandwidth)
+        problem = self._setup.problem(self.bandwidth, self._details.other)
         if self._details.pilot is None:
             return problem
-        pilot = self._setup.problem(self._details.pilot)
+        pilot = self._setup.problem(self._details.pilot, self._details.other)
         return replace(problem, correction=plug_in(pilot, self._plan))
 
     @property
     def _unit_slopes(self) -> UnitSlopes:
-        movers = np.abs(self._details.determinants) > self.bandwidth
-        shares = (
-            unit_weights(self._design, Groups.from_codes(units_of(self._design).codes)) * movers
-        )
-        params = np.where(movers, self._details.unit_params, np.nan)
+        shares, names = self._unit_weights * ~self._stayers, random_names(self._design)
         return UnitSlopes(
-            params, np.arange(len(params)), shares / shares.sum(), np.ones_like(movers)
+            params=np.where(self._stayers, np.nan, self._details.unit_params),
+            reported=np.array([names.index(name) for name in self._averaged]),
+            shares=shares / shares.sum(),
+            listed=np.ones(len(shares), dtype=bool),
         )
 
     @lazy
     def _unit_fit(self) -> UnitFit:
-        fit = scores.Averages(self._problem, None, True)
-        return UnitFit(partial(unit_params, self._problem), fit.propagate, self._setup.common)
+        design, fit = self._design, scores.Averages(self._problem, None, True)
+        return UnitFit(
+            refit=partial(scores.unit_params, self._problem),
+            propagate=fit.propagate,
+            common=np.concatenate([self._details.shifts.columns(design), design.exog.values]),
+            noise_weights=None if fit.weighting is None else fit.row_weights().__getitem__,
+        )
 
     def _estimator(self) -> Estimator:
-        return partial(scores.estimate, self._problem)
+        return partial(scores.estimate, scores.reported, self._problem)
+
+    def _shifts_test(self, name: str, null: str, which: Bools) -> WaldTest:
+        at, kept = len(self.params) + np.flatnonzero(which), self._inference
+        return wald(name, null, kept.params[at], kept.cov[np.ix_(at, at)], self._plan.df)
+
+    def _table(
+        self, table: scores.Table, problem: Problem, index: pd.Index, notes: Iterable[Note]
+    ) -> pd.DataFrame:
+        found = self._tabulate(partial(scores.estimate, table, problem), index, notes)
+        return self._widened(found, self._hidden(problem).variances(table, len(index)))
+
+    def _hidden(self, problem: Problem) -> Hidden:
+        return Hidden.of(problem, len(self._details.shifts) * self._details.own_routes, self._plan)
+
+    def _widened(self, table: pd.DataFrame, variance: Floats) -> pd.DataFrame:
+        errors = np.sqrt(table["std_error"].to_numpy() ** 2 + variance)
+        return tidy(table.index, table["estimate"].to_numpy(), errors, self._plan.df)
 
     def _predict(self, data: NewData) -> Floats:
         design, shifts, variables = self._design, self._details.shifts, data.variables()
@@ -253,52 +301,44 @@ class ICRCResults(PanelResults):
         codes = data.codes(data.bound.unit or (), units_of(design).levels[known])
         own = np.where(codes >= 0, self._details.unit_params[:, known][:, codes], np.nan)
         values = own[0].copy() if design.intercept else np.zeros(len(codes))
-        slopes, params = own[design.intercept :], self._inference.params
-        if len(shifts):
-            table = np.full((len(self._periods) + 1, len(shifts.terms)), np.nan)
-            table[shifts.base] = 0
-            table[list(shifts.periods)] = params[-len(shifts) :].reshape(-1, len(shifts.terms))
+        values += linear_combination(variables, design.varying.names, own[design.intercept :])
+        _, common, shifted = np.split(
+            self._inference.params, [len(self._averaged), len(self.params)]
+        )
+        if shifts.terms:
+            table = np.zeros((len(self._periods) + 1, len(shifts.terms)))
+            table[shifts.cells], table[-1] = shifted, np.nan
             shift = table[data.codes(data.bound.period or (), self._periods)].T
-            values += shift[0]
-            slopes[: len(shift) - 1] += shift[1:]
-        values += linear_combination(variables, design.varying.names, slopes)
-        common = params[len(own) : len(self.params)]
+            values += shift[0] + linear_combination(variables, shifts.terms[1:], shift[1:])
         return values + linear_combination(variables, design.exog.names, common)
 
     def __column__(self, level: float = 0.95) -> Column:
-        design = self._design
-        effects = [units_of(design).name] * design.intercept
-        effects += [design.period.name] if design.period and len(self._details.shifts) else []
+        design, unit = self._design, units_of(self._design).name
+        effects = [unit] * design.intercept
+        effects += [design.period.name] if design.period and self._details.shifts.periods else []
+        effects += [f"{unit}[{name}]" for name in design.absorbed_slopes]
         return replace(super().__column__(level), effects=tuple(effects))
 
     def _summary(self) -> Summary:
         design, details, table = self._design, self._details, self.tidy()
-        size, shifts = len(random_names(design)), details.shifts
-        exact = int((details.determinants == 0).sum())
-        if not details.square:
-            method = "Chamberlain (T > p)" + (", trimmed" if self.n_stayers > exact else "")
-        elif self.bandwidth == 0 and len(self._inference.params) == size:
-            method = "Mundlak (T = p, untrimmed)"
-        else:
-            method = "Graham and Powell (T = p)" + ", bias-corrected" * (details.pilot is not None)
-        whom, movers_only = "all units", exact or (self.n_stayers and not details.square)
-        if movers_only:
-            whom = "movers only: it says nothing of the stayers' own slopes"
-        elif self.n_stayers:
-            whom = "all units, up to a trimming bias that shrinks with the bandwidth"
-        stayers = f"{self.n_stayers:,} ({exact:,} exact), at bandwidth {self.bandwidth:.4g}"
-        facts = [("Estimator", method), self._units_fact()]
-        facts += [("Stayers", stayers), ("Average for", whom)]
+        size, shifts = len(self._averaged), details.shifts
+        facts, movers_only = details.facts(design, len(self._inference.params) > size)
         heading = "Averages across movers" if movers_only else "Averages across units"
         sections = {heading: table.iloc[:size], "Common to all units": table.iloc[size:]}
+        facts["Period effects"] = "none"
         if len(shifts):
             kind = "intercepts and slopes" if len(shifts.terms) > 1 else "intercepts"
             base, test = self._periods[shifts.base], self.time_effects_test.outcome
-            facts.append(("Period effects", f"{kind}, base {base}; {test}"))
+            facts["Period effects"] = f"{kind}, base {base}; {test}"
             if len(shifts.periods) < _PERIODS_IN_SUMMARY:
                 sections[f"Shifts from {base}"] = self.time_effects
-        else:
-            facts.append(("Period effects", "none"))
-        grid = coefficient_grid(sections, self._plan.df)
+        method, *others = facts.items()
+        head = self._facts(method, self._units_fact(), *others)
         title = "ICRC: correlated random coefficients in a short panel"
-        return Summary(title, self._facts(*facts), [grid], self.notes)
+        grids, remarks = self._slope_overview()
+        notes = (*details.remarks(design), *self.notes, *remarks)
+        return Summary(title, head, [coefficient_grid(sections, self._plan.df), *grids], notes)
+
+
+def _slopes_first(names: Sequence[str]) -> list[str]:
+    return sorted(names, key=lambda name: name == INTERCEPT)

@@ -1,14 +1,18 @@
 """Averages of a fit's coefficients, with the scores of equation (30)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from crcmodels.inference.contract import Estimate
 from crcmodels.models.icrc.core import Correction, Fit, Problem
-from crcmodels.models.icrc.units import System
-from crcmodels.numerics.types import Floats, Ints
+from crcmodels.models.icrc.system import Solution, System
+from crcmodels.numerics.types import Floats
+
+# An estimate that an undetermined direction of δ moves by this share is itself undetermined.
+_MOVES = 1e-6
 
 
 def mean(values: Floats, weights: Floats, scores: bool) -> Estimate:
@@ -18,108 +22,127 @@ def mean(values: Floats, weights: Floats, scores: bool) -> Estimate:
     return Estimate(params, (values - params[:, None]) * shares if scores else None)
 
 
-def solved(system: System, params: Floats, weights: Floats, scores: bool) -> Estimate:
-    """Return the solution `params` of a system."""
-    return Estimate(params, system.influence(params, weights) if scores else None)
-
-
 class Averages(Fit):
-    """A fit with the movers' `average`, and the `common` slopes and period shifts."""
+    """A fit whose averages are `Estimate`s, which carry scores if those are wanted."""
 
     def __init__(self, problem: Problem, multiplicity: Floats | None, scores: bool) -> None:
         super().__init__(problem, multiplicity)
-        self._delta = Estimate(self.delta, np.empty((0, len(self.counts))) if scores else None)
-        if problem.system is not None:
-            self._delta = solved(problem.system, self.delta, self.counts, scores)
-        self.common, self.bias = self._delta.combined(problem.to_reported), None
-        self.average = self.movers_mean(self.unit_params, problem.units.pull, self.weights)
+        self.scores, self.bias = scores, None
         if problem.correction is not None:
             gap, density = bias_parts(problem.correction, multiplicity, scores)
             self.bias = gap * density * Estimate.constant(2 * problem.correction.bandwidth)
-            self.average -= self.bias
+
+    def average(self) -> Estimate:
+        """Return the movers' mean of every random coefficient, less any bias correction."""
+        shares = self.shares(self.weights)
+        (params, xi), scores = self.movers_mean(shares), None
+        if self.scores:
+            scores = (self.unit_params - params[:, None]) * shares - xi.T @ self._delta_scores
+            if self.weighting is not None:
+                scores += self._through_weights(np.eye(len(params))[:, :, None] * shares)
+        result = Estimate(params, scores)
+        return result if self.bias is None else result - self.bias
+
+    def average_of(self, gradient: Floats, weights: Floats) -> Estimate:
+        """Return the movers' mean of Π_i b_i, for the `gradient` Π, (p, units)."""
+        shares = self.shares(weights)
+        result = mean((gradient * self.unit_params).sum(axis=0)[None], shares, self.scores)
+        if not self.scores:
+            return result
+        return Estimate(result.params, result.influence + self.propagate((gradient * shares)[None]))
+
+    def common(self) -> Estimate:
+        """Return the common slopes, then the period shifts."""
+        delta = Estimate(self.delta, self._delta_scores if self.scores else None)
+        return delta.combined(self.problem.to_reported)
+
+    def stayers_average(self, local: System) -> Estimate:
+        """Return β^S, the last coefficients of the `local` linear fit."""
+        solution, size = self.solve(local, self.weights), self.problem.units.size
+        free = np.abs(solution.undetermined[:, -size:]) > _MOVES * np.abs(solution.params[-size:])
+        params = np.where(free.any(axis=0), np.nan, solution.params[-size:])
+        scores = self._influence(local, solution, self.weights)[-size:] if self.scores else None
+        return Estimate(params, scores)
 
     def propagate(self, loadings: Floats) -> Floats:
-        """Return the scores that δ gives to combinations of the units' coefficients."""
-        xi = np.tensordot(loadings, self.problem.units.pull, ((1, 2), (1, 2)))
-        return -xi @ self._delta.influence
+        """Return the scores that the common steps give to combinations of the units' b_i."""
+        scores = -np.tensordot(loadings, self.pull, ((1, 2), (1, 2))) @ self._delta_scores
+        return scores if self.weighting is None else scores + self._through_weights(loadings)
 
-    def movers_mean(self, values: Floats, pull: Floats, weights: Floats) -> Estimate:
-        """Average `values`, which fall by `pull` as δ rises."""
-        weights = weights * self.movers
-        result = mean(values, weights, self._delta.scores is not None)
-        if self._delta.scores is None:
-            return result
-        xi = pull @ weights / weights.sum()
-        return Estimate(result.params, result.influence - xi.T @ self._delta.scores)
+    def _through_weights(self, loadings: Floats) -> Floats:
+        if self.weighting is None:
+            raise LookupError("This fit has no weighting.")
+        return -self.weighting.pull_on_units(loadings, self.delta) @ self._covariance_scores
+
+    @cached_property
+    def _given_scores(self) -> Floats:
+        none = np.empty((0, len(self.counts)))
+        return none if self.partialled is None else self.partialled.influence()
+
+    @cached_property
+    def _pilot_scores(self) -> Floats:
+        system = self.problem.system
+        if system is None or self.pilot is None:
+            return self._given_scores
+        return np.vstack([self._influence(system, self.pilot, self.counts), self._given_scores])
+
+    @cached_property
+    def _covariance_scores(self) -> Floats:
+        none = np.empty((0, len(self.counts)))
+        return none if self.weighting is None else self.weighting.influence(self._pilot_scores)
+
+    @cached_property
+    def _delta_scores(self) -> Floats:
+        system, solution = self.problem.system, self.solution
+        if self.weighting is None or self.instruments is None or not (system and solution):
+            return self._pilot_scores
+        pull = solution.bread @ self.weighting.pull_on_moments(self.instruments, self.delta)
+        direct = self._influence(system, solution, self.counts, self.instruments)
+        return direct - pull @ self._covariance_scores
+
+    def _influence(
+        self, system: System, solution: Solution, weights: Floats, instruments: Floats | None = None
+    ) -> Floats:
+        """Return the scores of a system's solution: its own, and those of the slopes given."""
+        left = system.regressors.basis if instruments is None else instruments
+        moments = system.groups.dot(left, system.residuals(solution.params, self.given))
+        scores = -solution.passed_on @ self._given_scores
+        scores[:, system.members] += solution.bread @ moments * weights[system.members]
+        return scores
 
 
 def bias_parts(of: Correction, multiplicity: Floats | None, scores: bool) -> list[Estimate]:
     """Return β − β^S, and the density φ of the determinant at zero among non-singular units."""
-    fit, units = Averages(of.pilot, multiplicity, scores), of.pilot.units
-    stayers = solved(of.local, of.local.solve(fit.weights), fit.weights, scores)[-units.size :]
-    near = units.stayers(of.pilot.bandwidth)[None] / (2 * of.pilot.bandwidth)
-    return [fit.average - stayers, mean(near, fit.weights * (units.determinants != 0), scores)]
+    fit, routes = Averages(of.pilot, multiplicity, scores), of.pilot.units.routes
+    near = (routes.short & ~of.pilot.movers)[None] / (2 * of.pilot.bandwidth)
+    density = mean(near, fit.weights * (routes.determinants != 0), scores)
+    return [fit.average() - fit.stayers_average(of.local), density]
 
 
-def estimate(problem: Problem, multiplicity: Floats | None, scores: bool) -> Estimate:
+# Some estimates of a fit. They are linear in δ.
+Table: TypeAlias = Callable[[Averages], Estimate]
+
+
+def reported(fit: Averages) -> Estimate:
     """Return the base period's averages, the common slopes, and the period shifts."""
-    fit = Averages(problem, multiplicity, scores)
-    return Estimate.joined([fit.average, fit.common])
+    return Estimate.joined([fit.average()[fit.problem.reported], fit.common()])
 
 
-def over_bandwidths(
-    problems: Sequence[Problem], count: int, multiplicity: Floats | None, scores: bool
-) -> Estimate:
-    """Return the first `count` estimates of each problem in turn, NaN where one fails."""
-    parts = []
-    for problem in problems:
-        try:
-            parts.append(estimate(problem, multiplicity, scores)[:count])
-        except np.linalg.LinAlgError:
-            parts.append(Estimate(np.full(count, np.nan)))
-    return Estimate.joined(parts)
+def determined(table: Table, fit: Averages) -> Estimate:
+    """Return a table, with NaN for each estimate that the units drawn leave undetermined."""
+    result = table(fit)
+    for direction in () if fit.solution is None else fit.solution.undetermined:
+        same = np.isclose(table(fit.moved(direction)).params, result.params, _MOVES, 0)
+        result = Estimate(np.where(same, result.params, np.nan), result.scores)
+    return result
 
 
-@dataclass(frozen=True)
-class Gradient:
-    """Π in one period, for the units `present`: of the random terms, and of what is common.
-
-    `common` multiplies `Fit.common`.
-    """
-
-    present: Ints
-    random: Floats
-    common: Floats
+def estimate(table: Table, problem: Problem, multiplicity: Floats | None, scores: bool) -> Estimate:
+    """Fit, and return a table."""
+    return determined(table, Averages(problem, multiplicity, scores))
 
 
-def average_effects(
-    problem: Problem, periods: Sequence[Gradient], multiplicity: Floats | None, scores: bool
-) -> Estimate:
-    """Section 3.1: the movers' mean of Π b_i, plus the mean of Π times the common part."""
-    fit, pull = Averages(problem, multiplicity, scores), problem.units.pull
-    parts = []
-    for period in periods:
-        weights = np.zeros_like(fit.weights)
-        weights[period.present] = fit.weights[period.present]
-        random, common = (np.zeros((len(g), len(weights))) for g in (period.random, period.common))
-        random[:, period.present], common[:, period.present] = period.random, period.common
-        own = (random * fit.unit_params).sum(axis=0)[None]
-        effect = fit.movers_mean(own, (random * pull).sum(axis=1)[:, None], weights)
-        effect += (mean(common, weights, scores) * fit.common).total()
-        if fit.bias is not None:
-            effect -= (mean(random, weights, scores) * fit.bias).total()
-        parts.append(effect)
-    return Estimate.joined(parts)
-
-
-def stayer_effects(
-    problem: Problem, local: System | None, multiplicity: Floats | None, scores: bool
-) -> Estimate:
-    """Section 3.2: the movers' average, the stayers' (NaN without `local`), and their mix."""
-    fit, size = Averages(problem, multiplicity, scores), problem.units.size
-    movers = fit.average
-    stayers = movers * Estimate.constant(np.nan)
-    if local is not None:
-        stayers = solved(local, local.solve(fit.weights), fit.weights, scores)[-size:]
-    share = mean(1.0 * ~fit.movers[None], fit.weights, scores)
-    return Estimate.joined([movers, stayers, movers + (stayers - movers) * share])
+def unit_params(problem: Problem, multiplicity: Floats | None) -> Floats:
+    """Fit, and return each unit's coefficients."""
+    flat = estimate(lambda fit: Estimate(fit.unit_params.ravel()), problem, multiplicity, False)
+    return flat.params.reshape(problem.units.level.shape)

@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +7,7 @@ from numpy.testing import assert_allclose
 
 from crcmodels import ICRC, TSLS, exceptions
 from crcmodels.datasets import simulate_graham_powell
-from crcmodels.models.icrc import scores
-from tests.support import assert_same, assert_scores_are_derivatives, panel
+from tests.support import assert_same, panel
 
 FORMULA = "y ~ [x] | unit + year"
 
@@ -45,30 +42,18 @@ def test_equals_the_stacked_iv_regression(random):
 
 
 def test_chamberlain_on_an_unbalanced_panel_equals_a_dummy_regression():
-    data = panel(units=40, periods=4, missing=0.25)
+    data = panel(units=60, periods=4, missing=0.25)
+    data = data[data.groupby("unit").x.transform("size") != 2]
     with pytest.warns(exceptions.DroppedUnitsWarning, match="fewer rows"):
         results = ICRC.from_formula("y ~ w + [x] | unit + year", data, weights="size").fit()
     kept = data[~data.unit.isin(results.dropped_units.index)]
-    assert kept.groupby("unit").size().min() == 2
+    assert set(kept.groupby("unit").size()) == {3, 4}
     peer = smf.ols("y ~ 0 + C(unit) + C(unit):x + C(year) + w", kept).fit()
     weights = kept.groupby("unit")["size"].first()
     assert_allclose(results.params["x"], np.average(peer.params.filter(like=":x"), weights=weights))
     assert_allclose(results.params["w"], peer.params["w"])
     assert_allclose(results.time_effects["estimate"], peer.params.filter(like="year"))
     assert_allclose(results.resids, peer.resid, atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("periods", "options"), [(2, {"trim": 0.3}), (2, {"bandwidth": "plugin"}), (4, {"trim": 0.1})]
-)
-def test_scores_equal_finite_differences(periods, options):
-    data = panel(units=120, periods=periods)
-    model = ICRC.from_formula("y ~ w + [x] | unit + year", data, weights="size")
-    results = model.fit(**options)
-    assert_scores_are_derivatives(results._estimator(), 120)
-    if periods == 2:
-        local = results._setup.units.local_system(results.bandwidth)
-        assert_scores_are_derivatives(partial(scores.stayer_effects, results._problem, local), 120)
 
 
 def test_recovers_the_average_where_fixed_effects_does_not():

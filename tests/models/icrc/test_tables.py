@@ -1,6 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+from linearmodels.datasets import wage_panel
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from crcmodels import ICRC
@@ -28,7 +31,7 @@ def test_average_effect_follows_every_term():
     def effect(counts):
         fit = Averages(results._problem, counts, False)
         _, linear, curved = fit.unit_params
-        common, *_, shift, curved_shift = fit.common.params
+        common, *_, shift, curved_shift = fit.common().params
         own = np.average(linear - curved * np.exp(-last.x), weights=counts * movers)
         shared = shift - curved_shift * np.exp(-last.x) + common * last.w
         return np.array([own + np.average(shared, weights=counts)])
@@ -76,3 +79,61 @@ def test_sensitivity_equals_separate_fits():
         single = model.fit("jackknife", clusters="region", bandwidth=width)
         assert_allclose(table.loc[width].iloc[:, :6], single.tidy())
         assert (table.loc[width, "n_stayers"] == single.n_stayers).all()
+
+
+def test_period_test_is_the_wald_test_of_equal_period_averages():
+    data = panel(units=200, periods=3).assign(y=lambda d: d.y + d.x * (d.year == 2002))
+    first, last = (
+        ICRC.from_formula(FORMULA, data, slope_shifts=True, base=base).fit(trim=0.05)
+        for base in (None, 2002)
+    )
+    test = first.period_test("x")
+    assert (test.df, test.pval < 1e-3) == (2, True)
+    assert test.stat == pytest.approx(last.period_test().stat)
+    two = ICRC.from_formula(FORMULA, data[data.year > 2000], slope_shifts=True).fit(trim=0.2)
+    assert two.period_test().pval == pytest.approx(two.time_effects.loc[(2002, "x"), "pvalue"])
+    plain = ICRC.from_formula(FORMULA, data).fit(trim=0.05)
+    assert plain.period_test("Intercept").stat == plain.time_effects_test.stat
+
+
+@pytest.mark.parametrize("near", [None, 1.5])
+def test_comparing_stayers_is_a_regression_on_being_one(near):
+    data = panel(units=300, periods=2).assign(share=lambda d: 1 + d.unit % 3)
+    model = ICRC.from_formula(FORMULA, data, weights="share")
+    results = model.fit(trim=0.2, clusters="region", debiased=False)
+    units = data.groupby("unit")[["size", "x", "region", "share"]].mean()
+    sizes = results.determinants.abs() / results.bandwidth
+    units = units.assign(stays=1.0 * (sizes <= 1))[sizes <= (near or np.inf)]
+    for trait, traits in [("size", "size"), ("x", None)]:
+        options = {"groups": units.region, "use_correction": False}
+        peer = smf.wls(f"{trait} ~ stays", units, weights=units.share)
+        peer = peer.fit(cov_type="cluster", cov_kwds=options)
+        row = results.compare_stayers(traits, near=near).loc[trait]
+        expected = [
+            peer.params["stays"],
+            peer.bse["stays"],
+            peer.params["Intercept"],
+            peer.params.sum(),
+        ]
+        assert_allclose(row[["estimate", "std_error", "movers", "stayers"]], expected)
+
+
+def test_sensitivity_steps_through_how_often_a_binary_regressor_switches():
+    data = wage_panel.load()
+    model = ICRC.from_formula("lwage ~ married + [union] | nr + year", data)
+    results, years = model.fit(), data.groupby("nr").union.sum()
+    table = results.sensitivity().xs("union", level="term")
+    assert list(table.index) == [0, 7, 12, 15]
+    # Rounding must not split the men with the same determinant.
+    assert list(table.n_stayers) == [(years * (8 - years) <= h).sum() for h in table.index]
+    assert model.fit(trim=0.6).n_stayers == table.n_stayers[7]
+    ax = results.plot_sensitivity(Figure().subplots())
+    assert_allclose(ax.lines[0].get_ydata(), table["estimate"])
+    two = ICRC.from_formula("lwage ~ [union] | nr + year", data[data.year > 1985]).fit()
+    assert "changes nothing" in two.plot_sensitivity(Figure().subplots()).get_title("right")
+
+
+def test_sensitivity_trims_movers_where_many_units_never_move():
+    data = panel(units=300, periods=3).assign(x=lambda d: d.x * (d.unit >= 100))
+    table = ICRC.from_formula(FORMULA, data).fit("none").sensitivity()
+    assert list(table.xs("x", level="term").n_stayers) == [100, 102, 104, 108, 116, 132]
