@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from crcmodels.numerics.simplex import Rows, Vertices, optimize
+from crcmodels.numerics.simplex_compiled import Walk, walk_if_it_pays
 from crcmodels.numerics.simplex_path import follow, is_optimal
+from crcmodels.numerics.simplex_start import approximate
 from crcmodels.numerics.types import Bools, Floats, Ints
 
 # A column is redundant if earlier ones reproduce it to this share of the terms involved.
@@ -22,20 +24,23 @@ _TILT = 1e-9
 # Lanes × rows in a working array, though never so few lanes that reading the design dominates.
 _BATCH_CELLS = 1_000_000
 _MIN_LANES = 10
-# Lanes × rows in a block that should stay in the processor's cache.
-_BLOCK_CELLS = 100_000
 # Lanes on a fine grid: enough to spread the cost of a NumPy call, though each needs a cold start.
-_WALKERS = 128
-_MAX_DESCENT_STEPS = 25
+_walkERS = 128
 # A plane through an outcome this many times the typical size rounds away the other residuals'
 # last digits, so the next quantile does not start from it.
 _HUGE = 1e6
-# Cold starts on the path, each of which sends one lane down and one up.
-_PATH_STARTS = 12
+# Cold starts on the path, each of which sends one lane down and one up. Compiled code gains
+# nothing from lanes, except that less is lost when one goes astray.
+_LOCKSTEP_STARTS, _COMPILED_STARTS = 12, 3
 
 
 def quantile_process(
-    design: Floats, outcome: Floats, taus: Floats, weights: Floats | None = None
+    design: Floats,
+    outcome: Floats,
+    taus: Floats,
+    weights: Floats | None = None,
+    *,
+    repeated: bool = False,
 ) -> Floats:
     """Minimize Σ_i w_i ρ_τ(y_i − x_i′b) for each τ, where ρ_τ(r) = r (τ − 1(r < 0)).
 
@@ -49,6 +54,9 @@ def quantile_process(
         Quantiles, ascending and strictly between zero and one.
     weights : ndarray of shape (n,), optional
         Non-negative row weights w. Rows with zero weight are ignored.
+    repeated : bool, default False
+        Whether this is one of many such calls, as in a bootstrap. After enough of them, fine grids
+        use numba if it is installed. The last digits may then depend on the calls made before.
 
     Returns
     -------
@@ -80,7 +88,7 @@ def quantile_process(
     coefficients = np.zeros((len(taus), design.shape[1]))
     kept = _independent_columns(design)
     if len(kept) and len(taus):
-        coefficients[:, kept] = _solve_full_rank(design[:, kept], outcome, taus, weights)
+        coefficients[:, kept] = _solve_full_rank(design[:, kept], outcome, taus, weights, repeated)
     return coefficients
 
 
@@ -184,7 +192,9 @@ class _Problem:
         return rough + (residuals[:, None] @ edges)[:, 0] @ self.rotation.T
 
 
-def _solve_full_rank(design: Floats, outcome: Floats, taus: Floats, weights: Floats) -> Floats:
+def _solve_full_rank(
+    design: Floats, outcome: Floats, taus: Floats, weights: Floats, repeated: bool
+) -> Floats:
     """Find the optimal bases, and read the coefficients off the unperturbed data.
 
     With an intercept, the origin moves to the middle row, so that large means cost no accuracy.
@@ -202,7 +212,8 @@ def _solve_full_rank(design: Floats, outcome: Floats, taus: Floats, weights: Flo
         targets = _tilted_targets(problem.rows, taus, _signature(design))
         unsolved = np.ones(len(taus), dtype=bool)
         if _path_pays(len(design), design.shape[1], len(taus)):
-            coefficients, unsolved = _along_the_path(problem, taus, targets)
+            walk = walk_if_it_pays(len(design)) if repeated else None
+            coefficients, unsolved = _along_the_path(problem, taus, targets, walk)
         if unsolved.any():
             bases = _optimal_bases(
                 problem.rows, problem.jittered, taus[unsolved], targets[unsolved]
@@ -250,20 +261,22 @@ def _path_pays(count: int, columns: int, quantiles: int) -> bool:
     return count + 100 <= quantiles * (1 + 5 * columns**2 / count)
 
 
-def _along_the_path(problem: _Problem, taus: Floats, targets: Floats) -> tuple[Floats, Bools]:
+def _along_the_path(
+    problem: _Problem, taus: Floats, targets: Floats, walk: Walk | None
+) -> tuple[Floats, Bools]:
     """Return the coefficients, and flag the quantiles at which rounding error has spoilt them."""
     rows, width = problem.rows, _band_width(problem.rows)
-    lanes = min(_PATH_STARTS, len(taus))
+    lanes = min(_LOCKSTEP_STARTS if walk is None else _COMPILED_STARTS, len(taus))
     starts = (2 * np.arange(lanes) + 1) * len(taus) // (2 * lanes)
     # With so few lanes a pivot costs mostly calls, so closer guesses and a wider band are cheap.
-    guesses = _approximate(rows, problem.jittered, taus[starts], targets[starts], width // 5)
+    guesses = approximate(rows, problem.jittered, taus[starts], targets[starts], width // 5)
     vertices = Vertices.artificial(rows, problem.jittered, guesses)
     optimize(rows, vertices, targets[starts], 2 * width)
 
     outcome = problem.outcome / problem.size
     coefficients, unsolved = np.zeros_like(targets), np.ones(len(taus), dtype=bool)
     with np.errstate(all="ignore"):  # A lane that breaks down only fails the test.
-        for proposals in follow(rows, vertices, starts, taus, targets):
+        for proposals in follow(rows, vertices, starts, taus, targets, walk):
             planes = problem.planes(proposals.basis, proposals.edges)
             fitted = (planes / problem.size) @ problem.design.T
             solved, vertex = proposals.runs(is_optimal(rows, proposals, targets, outcome, fitted))
@@ -281,9 +294,9 @@ def _optimal_bases(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -
     lanes = max(_MIN_LANES, _BATCH_CELLS // count)
     run = 1
     if count < columns * len(taus):
-        run = -(-len(taus) // min(lanes, _WALKERS))
+        run = -(-len(taus) // min(lanes, _walkERS))
 
-    guesses = _approximate(rows, outcome, taus[::run], targets[::run], width)
+    guesses = approximate(rows, outcome, taus[::run], targets[::run], width)
     bases = np.empty((len(taus), columns), dtype=np.intp)
     for first in range(0, len(guesses), lanes):
         vertices = Vertices.artificial(rows, outcome, guesses[first : first + lanes])
@@ -297,50 +310,3 @@ def _optimal_bases(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -
             if len(blurred):
                 vertices[blurred] = Vertices.artificial(rows, outcome, guesses[first + blurred])
     return bases
-
-
-def _approximate(rows: Rows, outcome: Floats, taus: Floats, targets: Floats, width: int) -> Floats:
-    """Get near the solutions cheaply, which saves pivots and has no bearing on the result.
-
-    Shift a least-squares plane to each quantile of its residuals, then take gradient steps. In
-    orthogonal columns these are nearly Newton steps, with a length set by the secant rule. A
-    lane stops once its solution is probably within a band of ``width`` rows.
-    """
-    count = rows.count
-    design, weighted = rows.design[:count], rows.weighted[:count]
-    outcome = np.clip(outcome, -1e3, 1e3)
-    slopes = outcome @ weighted / count
-    residuals = outcome - design @ slopes
-    order = residuals.argsort()
-    shares = rows.weights[order].cumsum() / count
-    low, middle, high = np.interp([taus - 0.05, taus, taus + 0.05], shares, residuals[order])
-    coefficients = slopes + np.outer(middle, np.ones(count) @ weighted / count)
-    lengths = (high - low) / (0.1 * count)
-
-    design, weighted, outcome = (a.astype(np.float32) for a in (design, weighted, outcome))
-    lanes, previous = np.arange(len(taus)), np.zeros_like(targets)
-    for _ in range(_MAX_DESCENT_STEPS):
-        pull = targets[lanes] - _sum_below_planes(design, weighted, outcome, coefficients[lanes])
-        remaining = (pull * previous).sum(axis=1) / ((previous**2).sum(axis=1) + 1e-30)
-        lengths[lanes] /= np.clip(1 - remaining, 0.6, 4.0)
-        coefficients[lanes] += lengths[lanes, None] * pull
-        # The length of the pull is roughly the number of rows on the wrong side of the plane.
-        far = np.linalg.norm(pull, axis=1) > width / 4
-        lanes, previous = lanes[far], pull[far]
-        if not len(lanes):
-            break
-    return coefficients
-
-
-def _sum_below_planes(
-    design: Floats, weighted: Floats, outcome: Floats, coefficients: Floats
-) -> Floats:
-    """Sum the weighted rows below each plane, a block of rows at a time."""
-    total = np.zeros(coefficients.shape)
-    coefficients = coefficients.astype(design.dtype)
-    size = max(256, _BLOCK_CELLS // len(coefficients))
-    for start in range(0, len(outcome), size):
-        block = slice(start, start + size)
-        fitted = coefficients @ design[block].T
-        total += np.greater(fitted, outcome[block], out=fitted) @ weighted[block]
-    return total

@@ -15,6 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from crcmodels.numerics.simplex import SLOPE_TOLERANCE, Rows, Vertices, exchange
+from crcmodels.numerics.simplex_compiled import Found, Walk
 from crcmodels.numerics.types import Bools, Floats, Ints
 
 # Numbers in a batch of proposals, which should stay in the processor's cache.
@@ -24,7 +25,8 @@ _MAX_PIVOTS_PER_ROW = 10
 # A residual this small may count as either sign; the outcome has a typical size of one.
 _SIDE_TOLERANCE = 1e-11
 
-_Found: TypeAlias = list[tuple[Ints, Ints, Ints, Floats, Bools]]
+# For each lane: where on the grid it is and where it stops, its basis, tableau and residuals.
+_Lanes: TypeAlias = tuple[Ints, Ints, Ints, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,13 @@ class Proposals:
 
 
 def follow(
-    rows: Rows, vertices: Vertices, starts: Ints, taus: Floats, targets: Floats
+    rows: Rows, vertices: Vertices, starts: Ints, taus: Floats, targets: Floats, walk: Walk | None
 ) -> Iterator[Proposals]:
-    """Go down and up from the optimal vertices at ``taus[starts]``, until the lanes meet."""
-    count, columns, size = rows.count, rows.design.shape[1], len(taus)
-    design = np.pad(rows.design[:count], [(0, 0), (0, 2)])  # Zeros, to face the tableau's duals.
-    transposed = np.ascontiguousarray(design.T)
+    """Go down and up from the optimal vertices at ``taus[starts]``, until the lanes meet.
+
+    The pivots are made by the compiled `walk`, if there is one, and otherwise by NumPy.
+    """
+    count, size = rows.count, len(taus)
     # Going down in τ is going up in −τ, so every lane goes up one grid, from `first` to `stop`.
     grid = np.concatenate([-taus[::-1], taus])
     meetings = np.concatenate([[0], (starts[:-1] + starts[1:] + 1) // 2, [size]])
@@ -73,7 +76,38 @@ def follow(
     basis, residuals = vertices.basis, vertices.residuals[:, :count].copy()
     residuals[lane[:, None], basis] = np.inf  # A basic row is never the next to be reached.
 
-    found: _Found = []
+    lanes = first, stop, basis, tableau, residuals
+    batches = _in_lockstep(rows, grid, lanes) if walk is None else _in_turn(rows, grid, lanes, walk)
+    for first, stop, basis, tableau, below in batches:
+        first, stop = np.sort(np.abs([first - size, stop - size]), axis=0)
+        yield Proposals(first, stop, basis, tableau[:, :, :-2], below)
+
+
+def _in_turn(rows: Rows, grid: Floats, lanes: _Lanes, walk: Walk) -> Iterator[Found]:
+    """Pivot each lane to its end in compiled code."""
+    transposed = np.ascontiguousarray(rows.design[: rows.count].T)
+    columns, count = transposed.shape
+    room = 1 + _BATCH_CELLS // (count + columns**2)
+    for first, stop, basis, tableau, residuals in zip(*lanes, strict=True):
+        while first < stop:
+            firsts, stops = np.empty((2, room), dtype=np.intp)
+            bases, below = np.empty((room, columns), np.intp), np.empty((room, count), bool)
+            tableaus = np.empty((room, columns, columns + 2))
+            lane = first, stop, basis, tableau, residuals
+            found = firsts, stops, bases, tableaus, below
+            n = walk(transposed, rows.weights, grid, lane, found, _MAX_PIVOTS_PER_ROW * count)
+            if n:
+                yield firsts[:n], stops[:n], bases[:n], tableaus[:n], below[:n]
+            first = stops[-1] if n == room else stop
+
+
+def _in_lockstep(rows: Rows, grid: Floats, lanes: _Lanes) -> Iterator[Found]:
+    """Pivot all lanes at once in NumPy."""
+    first, stop, basis, tableau, residuals = lanes
+    count, columns, lane = rows.count, rows.design.shape[1], np.arange(len(first))
+    design = np.pad(rows.design[:count], [(0, 0), (0, 2)])  # Zeros, to face the tableau's duals.
+    transposed = np.ascontiguousarray(design.T)
+    found: list[Found] = []
     cells = 0
     for _ in range(_MAX_PIVOTS_PER_ROW * count):
         leaving, up, end = _next_breakpoint(tableau, rows.weights[basis])
@@ -83,7 +117,7 @@ def follow(
         first = np.maximum(first, reached)
         cells += len(hit) * (count + columns**2)
         if cells > _BATCH_CELLS:
-            yield _collect(found, size)
+            yield _joined(found)
             found, cells = [], 0
 
         rates = (tableau[lane, leaving] * np.where(up, 1.0, -1.0)[:, None]) @ transposed
@@ -110,7 +144,7 @@ def follow(
         tableau[lane, leaving, -2] += rows.weights[entering] * below[lane, entering]
         basis[lane, leaving] = entering
     if cells:
-        yield _collect(found, size)
+        yield _joined(found)
 
 
 def _tableau(rows: Rows, vertices: Vertices, ways: Ints, taus: Floats, targets: Floats) -> Floats:
@@ -131,11 +165,9 @@ def _next_breakpoint(tableau: Floats, weights: Floats) -> tuple[Ints, Bools, Flo
     return leaving, up[lane, leaving], ends[lane, leaving]
 
 
-def _collect(found: _Found, size: int) -> Proposals:
-    """Join the proposals of several pivots, and turn places on the grid back into quantiles."""
+def _joined(found: list[Found]) -> Found:
     first, stop, basis, tableau, below = map(np.concatenate, zip(*found, strict=True))
-    first, stop = np.sort(np.abs([first - size, stop - size]), axis=0)
-    return Proposals(first, stop, basis, tableau[:, :, :-2], below)
+    return first, stop, basis, tableau, below
 
 
 def is_optimal(

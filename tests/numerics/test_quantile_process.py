@@ -1,5 +1,6 @@
 """The quantile process against HiGHS, closed forms and its own invariances."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
 
 from crcmodels.numerics import quantile_process as planning
-from crcmodels.numerics import simplex, simplex_path
+from crcmodels.numerics import simplex, simplex_compiled, simplex_path
 from crcmodels.numerics.quantile_process import quantile_process
 
 TAUS = np.arange(1, 20) / 20
@@ -42,9 +43,28 @@ def draw_weights(kind, rows):
     return counts if kind == "bootstrap" else counts * rng.lognormal(sigma=2, size=rows)
 
 
-@pytest.fixture(params=["path", "points"])
-def either_method(request, monkeypatch):
-    monkeypatch.setattr(planning, "_path_pays", lambda *size: request.param == "path")
+def use(pivots, monkeypatch):
+    """Make every path take these pivots. The loops are what numba compiles, run as Python."""
+    if pivots == "numba":
+        pytest.importorskip("numba")
+        walk = simplex_compiled.compiled_walk()
+        assert walk is not None
+    else:
+        walk = simplex_compiled.walk if pivots == "loops" else None
+    along = planning._along_the_path
+    monkeypatch.setattr(planning, "_along_the_path", lambda *a: along(*a[:-1], walk))
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def either_path(request, monkeypatch):
+    use(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["points", "numpy", "numba"])
+def any_method(request, monkeypatch):
+    monkeypatch.setattr(planning, "_path_pays", lambda *size: request.param != "points")
+    if request.param != "points":
+        use(request.param, monkeypatch)
 
 
 def by_points(*problem):
@@ -89,13 +109,13 @@ def assert_optimal(design, outcome, taus, weights=None, every=1):
 
 @pytest.mark.parametrize("weighting", ["equal", "bootstrap", "real"])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_objective_matches_highs(kind, weighting):
     assert_optimal(*draw(kind), TAUS, draw_weights(weighting, 200), every=3)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_fine_grid(kind):
     assert_optimal(*draw(kind, columns=8), np.arange(1, 700) / 700, every=53)
 
@@ -105,26 +125,26 @@ def test_many_rows(kind):
     assert_optimal(*draw(kind, rows=12_000, columns=4), np.arange(1, 100) / 100, every=90)
 
 
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_extreme_quantiles():
     assert_optimal(*draw("continuous"), np.array([1e-5, 1e-3, 1 - 1e-3, 1 - 1e-5]))
 
 
 @pytest.mark.parametrize("rows", [1, 2, 4, 5, 6])
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_few_rows(rows):
     assert_optimal(*draw("continuous", rows=rows), TAUS, every=6)
 
 
 @pytest.mark.parametrize("seed", range(10))
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_most_rows_on_one_plane(seed):
     design, _ = draw("heavy tails", rows=40, columns=3, seed=seed)
     outcome = design @ [1, -1, 1] + (np.arange(40) % 10 == 0)
     assert_optimal(design, outcome, np.arange(1, 100) / 100, draw_weights("real", 40), every=45)
 
 
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_cell_dummies_give_the_lower_sample_quantiles():
     rng = np.random.default_rng(0)
     cells, outcome = np.arange(120) % 3, rng.normal(size=120)
@@ -133,7 +153,7 @@ def test_cell_dummies_give_the_lower_sample_quantiles():
 
 
 @pytest.mark.parametrize("line", [[0, 0, 0], [7, 0, 0], [1, 2, -3]])
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_perfect_fit(line):
     design, _ = draw("continuous", columns=3)
     assert_allclose(quantile_process(design, design @ line, TAUS), [line] * len(TAUS), atol=1e-12)
@@ -166,7 +186,7 @@ def test_design_of_zeros():
 
 @pytest.mark.parametrize("factor", [1e9, 1e-9])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_units_do_not_matter(kind, factor):
     design, outcome = draw(kind)
     expected = fitted(design, outcome)
@@ -176,7 +196,7 @@ def test_units_do_not_matter(kind, factor):
 
 @pytest.mark.parametrize("intercept", [0, 4])
 @pytest.mark.parametrize("kind", ["continuous", "integer outcome", "dummies"])
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_origins_do_not_matter(kind, intercept):
     design, outcome = draw(kind)
     design = np.roll(design, intercept, axis=1)
@@ -186,7 +206,7 @@ def test_origins_do_not_matter(kind, intercept):
 
 
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_ties_are_broken_by_the_data_alone(seed):
     design, outcome = draw("dummies", rows=40, seed=seed)
     outcome += np.arange(40) / 64 * (seed % 2)
@@ -201,7 +221,7 @@ def test_ties_are_broken_by_the_data_alone(seed):
         assert_allclose(other, expected, atol=1e-12)
 
 
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_the_size_of_an_outlier_does_not_matter():
     design, outcome = draw("continuous")
     first = np.arange(200) == 0
@@ -209,7 +229,7 @@ def test_the_size_of_an_outlier_does_not_matter():
     assert_allclose(fitted(design, outcome + 1e15 * first), expected, atol=1e-12)
 
 
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_a_plane_through_a_huge_outlier_does_not_spoil_the_next(sign):
     design, outcome = draw("continuous")
@@ -223,11 +243,13 @@ def test_a_plane_through_a_huge_outlier_does_not_spoil_the_next(sign):
 
 @pytest.mark.parametrize("weighting", ["equal", "bootstrap", "real"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("either_path")
 def test_the_path_solves_a_fine_grid(kind, weighting):
     problem = (*draw(kind, columns=8), FINE, draw_weights(weighting, 200))
     assert_allclose(by_path(*problem), by_points(*problem), rtol=0, atol=1e-12)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_the_path_breaks_ties_in_years_of_schooling_as_the_points_do(real_data):
     data = real_data("schooling.csv").assign(one=1.0)
     design = data.filter(regex="one|col4|black|south|smsa|^exp|reg[1-8]").to_numpy()
@@ -236,10 +258,40 @@ def test_the_path_breaks_ties_in_years_of_schooling_as_the_points_do(real_data):
     assert_allclose(by_path(*problem), by_points(*problem), rtol=0, atol=1e-11)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_the_path_takes_uneven_and_repeated_quantiles():
     taus = np.sort(np.concatenate([FINE**3, FINE[::7], FINE[::7], [1 - 1e-5]]))
     problem = (*draw("dummies"), taus)
     assert_allclose(quantile_process(*problem), by_points(*problem), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "dummies"])
+@pytest.mark.parametrize("pivots", ["loops", "numba"])
+def test_a_lane_goes_on_after_a_full_batch(pivots, kind, monkeypatch):
+    use(pivots, monkeypatch)
+    monkeypatch.setattr(simplex_path, "_BATCH_CELLS", 200)
+    problem = (*draw(kind, rows=60, columns=3), FINE)
+    assert_allclose(by_path(*problem), by_points(*problem), rtol=0, atol=1e-12)
+
+
+def test_numba_waits_for_enough_repeated_calls(monkeypatch):
+    asked = []
+    monkeypatch.setattr(simplex_compiled, "compiled_walk", lambda: asked.append(True))
+    monkeypatch.setattr(simplex_compiled, "_rows_so_far", 0)
+    monkeypatch.setattr(simplex_compiled, "_ROWS_BEFORE_LOADING", 500)
+    for repeated, expected in [(False, 0), (True, 0), (True, 0), (True, 1), (False, 1)]:
+        quantile_process(*draw("continuous"), FINE, repeated=repeated)
+        assert len(asked) == expected
+
+
+def test_repeated_calls_need_no_numba(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.setattr(
+        simplex_compiled, "compiled_walk", simplex_compiled.compiled_walk.__wrapped__
+    )
+    monkeypatch.setattr(simplex_compiled, "_ROWS_BEFORE_LOADING", 0)
+    problem = (*draw("dummies"), FINE)
+    assert_array_equal(quantile_process(*problem, repeated=True), quantile_process(*problem))
 
 
 FAULTS = {
@@ -277,7 +329,7 @@ def test_a_plane_that_just_misses_its_basis_is_refused(shift, monkeypatch):
     assert_allclose(quantile_process(*problem), by_points(*problem), rtol=0, atol=1e-12)
 
 
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_deterministic_and_leaves_inputs_alone():
     arrays = (*draw("dummies"), TAUS.copy(), draw_weights("real", 200))
     for array in arrays:
@@ -300,7 +352,7 @@ def test_bad_input_is_refused(change, message):
         quantile_process(**(problem | change))
 
 
-@pytest.mark.usefixtures("either_method")
+@pytest.mark.usefixtures("any_method")
 def test_failure_to_converge_raises(monkeypatch):
     monkeypatch.setattr(simplex, "_MAX_ROUNDS", 1)
     with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
