@@ -64,8 +64,8 @@ def _without_rounding(
     std_errors[at] = cov[at] = cov[:, at] = np.nan
     text = (
         f"The model fits {design.outcome.names[0]!r} exactly, so the standard error of "
-        f"{listed(names[j] for j in at.tolist())} would be rounding error, and is NaN. Check that the "
-        "outcome varies apart from the effects, and is not computed from the regressors."
+        f"{listed(names[j] for j in at.tolist())} would be rounding error, and is NaN. Check "
+        "that the outcome varies apart from the effects, and is not computed from the regressors."
     )
     inference = replace(inference, params=params, std_errors=std_errors, cov=cov)
     return inference, [Note(text, InferenceWarning, "exact fit")]

@@ -84,8 +84,12 @@ class Foot:
     def _spread(self, fit: Any, column: Column) -> _Cells:
         if (table := _asked(fit, "heterogeneity")) is None:
             return {}
-        raw = _by_term("Std. dev. of slopes", table["sd"], self.digits)
-        return {**raw, **_by_term("Std. dev. net of noise", table["sd_net"], self.digits)}
+        title, net = "Std. dev. net of noise", table["sd_net"]
+        return {
+            **_by_term("Std. dev. of slopes", table["sd"], self.digits),
+            **_by_term(title, net, self.digits),
+            **{(title, term): "all noise" for term in net.index[net == 0]},
+        }
 
     def _pvalue(self, title: str, method: str) -> Callable[[Any, Column], _Cells]:
         def read(fit: Any, column: Column) -> _Cells:

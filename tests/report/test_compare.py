@@ -188,3 +188,43 @@ def test_marked_latex_is_typeset_and_other_text_is_not(fits):
             assert piece in latex
         assert r"See \ref{data}. 5\% of rows" in latex
         assert {"Log price", "Year effects"} < set(same.to_frame().index)
+
+
+def test_the_rows_about_unit_slopes_hold_each_fits_own_answers(fits):
+    frame = compare(fits, stats=["spread", "homogeneity", "hausman"], digits=5).to_frame()
+    for name in ("PCIV", "ICRC"):
+        results = fits[name]
+        expected = {
+            "Std. dev. of slopes": results.heterogeneity.loc["x", "sd"],
+            "Equal slopes, p-value": results.homogeneity_test().pval,
+            "Hausman test, p-value": results.hausman().pval,
+        }
+        assert_allclose(frame.loc[[*expected], name].map(float), [*expected.values()], atol=5e-6)
+    assert not frame.loc[[*expected], ["GCRC", "TSLS"]].any(axis=None)
+
+
+def test_a_spread_that_noise_explains_is_not_printed_as_zero():
+    data = panel()
+    data["y"] = data.x + np.random.default_rng(4).standard_normal(len(data))
+    results = fit(PCIV, data, "y ~ [x] | unit")
+    assert results.heterogeneity.loc["x", "sd_net"] == 0
+    frame = compare([results], stats="spread").to_frame()
+    assert frame.loc["Std. dev. net of noise"].item() == "all noise"
+
+
+def test_the_robust_interval_says_whose_it_is(fits, placebo):
+    columns = {"PCIV": fits["PCIV"], "Noise": placebo["Noise"], "Peer": placebo["Peer"]}
+    frame = compare(columns, stats="weak_iv_interval", level=0.9).to_frame()
+    ((low, high),) = fits["PCIV"].weak_iv_interval(0.9)
+    title = "Weak-IV-robust 90% interval"
+    assert list(frame.loc[f"{title}, corrected PCIV"]) == [f"[{low:.3f}, {high:.3f}]", "", ""]
+    assert list(frame.loc[title]) == ["", "(-∞, ∞)", ""]
+
+
+def test_our_r_squared_shares_its_rows_with_other_libraries():
+    data = panel()
+    within = PanelOLS.from_formula("y ~ x + EntityEffects", data.set_index(["unit", "year"])).fit()
+    fits = [fit(TSLS, data, "y ~ x | unit"), within, fit(TSLS, data, "y ~ x")]
+    frame = compare([*fits, smf.ols("y ~ x", data).fit()], stats="rsquared", digits=8).to_frame()
+    assert list(frame.loc["Within R²"]) == [f"{within.rsquared:.8f}"] * 2 + [""] * 2
+    assert frame.loc["R²"].iloc[2] == frame.loc["R²"].iloc[3] != ""

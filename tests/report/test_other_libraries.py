@@ -17,6 +17,7 @@ def results(request):
 
 def test_summary_col(results):
     column = summary_col([results], float_format="%.6f").tables[0]["y"]
+    column = column.drop(["R-squared", "R-squared Adj."] * hasattr(results, "rsquared"))
     assert list(column.index[::2]) == list(results.params.index)
     assert_allclose(column.iloc[::2].astype(float), results.params, atol=1e-6)
     assert_allclose(column.iloc[1::2].str.strip("()").astype(float), results.bse, atol=1e-6)

@@ -43,7 +43,7 @@ def test_first_stage_by_unit(pciv, ax):
 
 def test_slopes_against_variation(pciv, ax):
     points = pciv.plot_heterogeneity(ax).collections[0].get_offsets()
-    assert_allclose(points.T, [pciv.implicit_weights, pciv.unit_params["x"]])
+    assert_allclose(points.T, [pciv.variation_shares, pciv.unit_params["x"]])
 
 
 def test_implicit_against_chosen_weights(pciv, ax):
@@ -74,7 +74,7 @@ def test_local_params_leave_a_gap_between_ranges(ax):
     results = fit(GCRC, panel(), rank_range=[(0, 0.3), (0.6, 1)])
     drawn = heights(results.plot_local_params(ax))
     assert np.isnan(drawn).sum() == 1
-    assert_allclose(drawn[~np.isnan(drawn)], results.local_effects()["estimate"])
+    assert_allclose(drawn[~np.isnan(drawn)], results.local_effects(bandwidth="curve")["estimate"])
 
 
 def test_first_stage_by_quantile(ax):

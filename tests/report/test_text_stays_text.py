@@ -36,7 +36,7 @@ def texts(html):
 
 
 def test_html_and_markdown(results, table):
-    assert texts(results.summary.as_html()).count(AWKWARD) == 3
+    assert texts(results.summary.as_html()).count(AWKWARD) == 4
     assert texts(table.to_html()).count(AWKWARD) == 3
     rendered = MarkdownIt().enable("table").render(table.to_markdown())
     assert {AWKWARD, "[*é β]", f"{AWKWARD}: _one"} <= set(texts(rendered))
@@ -62,7 +62,7 @@ def test_latex_compiles_with_names_intact(results, table, tmp_path):
     for command in (["pdflatex", "-halt-on-error", "page.tex"], ["pdftotext", "page.pdf"]):
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=120)
     page = (tmp_path / "page.txt").read_text(encoding="utf-8")
-    assert page.count(AWKWARD) == 8
+    assert page.count(AWKWARD) == 9
     assert "[two]" in page
 
 
