@@ -38,8 +38,9 @@ class EqualSlopes:
 
     @property
     def identified(self) -> bool:
-        """Whether the residuals say enough about their serial correlation."""
-        return self._regression.identified
+        """Whether the residuals say enough about their serial correlation, and about slopes."""
+        moving = self._basis.squares[-self._tested :].any(axis=0)
+        return self._regression.identified and bool(self._counted @ moving >= 2)
 
     def _lean(self, coordinates: Floats) -> Floats:
         last = slice(-self._tested, None)

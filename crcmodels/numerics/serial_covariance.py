@@ -18,6 +18,7 @@ import numpy as np
 from scipy import fft, special
 
 from crcmodels.numerics.groups import Groups
+from crcmodels.numerics.orthogonal import orthogonalize
 from crcmodels.numerics.types import Floats, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
 
@@ -78,21 +79,38 @@ class Timeline:
             times = _from_first(groups, np.unique(cells, return_inverse=True)[1])
         self.groups, self.span = groups, int(times.max()) + 1
         cells, longest = groups.codes * self.span + times, self.span - 1
-        ascending = bool((cells[1:] > cells[:-1]).all())
-        # With one row to a period, the triangle of width 1 is the identity again.
-        widths = {1} if longest and not ascending and np.bincount(cells).max() > 1 else set()
-        if ordered:
-            widths |= {2**power for power in range(1, longest.bit_length())}
-            widths |= {longest, longest if intercept else 2 * longest} - {0, 1}
-        self.widths = sorted(widths)
-        full = ascending and groups.rows == groups.size * self.span
+        full = groups.rows == groups.size * self.span and bool((cells[1:] > cells[:-1]).all())
         self.blocks = [
             _Block(rows, units, part, self.span, None if full else cells[rows] - first * self.span)
             for rows, units, part in groups.blocks()
             for first in [units.start or 0]
         ]
+        widest = max(longest if intercept else 2 * longest, 1)
         # Long enough that a circular convolution with any triangle does not wrap around.
-        self.length: int = fft.next_fast_len(max(2 * max(widths, default=0), self.span + longest))
+        self.length: int = fft.next_fast_len(2 * widest + 1, real=True)
+        knots = {longest, widest, *(2**power for power in range(longest.bit_length()))}
+        self.widths = self._distinct(sorted(knots - {0}) if ordered else [1], intercept)
+
+    def _distinct(self, widths: list[int], intercept: bool) -> list[int]:
+        """Keep the triangles that differ from the narrower ones at the lags that occur."""
+        pairs = self.pairs(np.ones(self.groups.size))[: self.span]
+        pairs[0] -= self.groups.rows
+        # The first column is a row with itself. Lag zero is two rows of one period.
+        lags = np.append(0, np.flatnonzero(pairs > 0.5))
+        fixed = [np.ones(len(lags))] * intercept + [np.eye(1, len(lags))[0]]
+        triangles = [np.maximum(0, 1 - lags / width) for width in widths]
+        kept = orthogonalize(np.array(fixed + triangles)).kept[len(fixed) :]
+        return [width for width, keep in zip(widths, kept, strict=True) if keep]
+
+    def pairs(self, weights: Floats) -> Floats:
+        """Count the pairs of a unit's rows at each of `length` lags, weighting the units."""
+        power = np.zeros(self.length // 2 + 1)
+        for block in self.blocks:
+            counts, shares = block.grid(np.ones(block.groups.rows)), weights[block.units]
+            if block.cells is None:
+                counts, shares = counts[:1], shares.sum(keepdims=True)
+            power += shares @ np.abs(fft.rfft(counts, self.length)) ** 2
+        return fft.irfft(power, self.length)
 
     @property
     def size(self) -> int:
@@ -178,7 +196,7 @@ class SerialRegression:
         self.own = np.empty((size, *present.shape))
         self.own[0] = present
         # tr(M B_k M B_l) = tr(B_k B_l) − 2 tr(Q'B_k B_l Q) + tr(Q'B_k Q Q'B_l Q).
-        inner, power = np.zeros((size - 1, size - 1)), np.zeros(timeline.length // 2 + 1)
+        inner = np.zeros((size - 1, size - 1))
         for block, vectors in self._orthonormal(basis):
             root = np.sqrt(weights[block.units])[:, None]
             counts, smooth = block.grid(np.ones(block.groups.rows)), timeline.smoothed(vectors)
@@ -189,10 +207,7 @@ class SerialRegression:
             for part, factor in ((products, 1), (smooth, -2)):
                 flat = part.reshape(size - 1, part.size // max(size - 1, 1))
                 inner += factor * (flat @ flat.T)
-            if block.cells is None:
-                counts, root = counts[:1], np.linalg.norm(root, axis=0)
-            power += (np.abs(fft.rfft(counts * root, timeline.length)) ** 2).sum(axis=0)
-        triangles, pairs = timeline.triangles(), fft.irfft(power, timeline.length)
+        triangles, pairs = timeline.triangles(), timeline.pairs(weights)
         self.left = timeline.groups.counts - self.own.sum(axis=1)
         self.gram = np.empty((size, size))
         self.gram[0] = self.gram[:, 0] = self.left @ weights

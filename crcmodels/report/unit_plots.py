@@ -36,7 +36,8 @@ def ranked(
     order = np.argsort(values.to_numpy(), kind="stable")[: values.count()]
     count, heights, at = len(order), values.to_numpy()[order], np.arange(1, len(order) + 1)
     flags = np.zeros(count, dtype=bool) if marked is None else marked[0][order]
-    ax, extent = axes(ax, f"{values.index.name}, sorted", ylabel), heights
+    unit = ":".join(map(str, values.index.names))
+    ax, extent = axes(ax, f"{unit}, sorted", ylabel), heights
     if margins is not None and np.isfinite(widths := margins[order]).any():
         if count > SEPARATE:
             window = pd.Series(widths).rolling(count // 25, center=True, min_periods=1)

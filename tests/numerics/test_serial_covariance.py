@@ -15,6 +15,8 @@ def layout(kind, units=12, periods=11):
     if kind == "gaps":
         kept = rng.random(len(unit)) > 0.25
         unit, period = unit[kept], (period + 3 * unit)[kept]
+    if kind == "every third":
+        period *= 3
     if kind == "repeats":
         period //= 2
     return Groups.from_codes(unit), period
@@ -58,6 +60,13 @@ def test_a_trend_in_three_periods_leaves_the_covariance_open():
     basis = UnitBasis(groups, [1.0 * periods], intercept=True)
     timeline = Timeline(groups, periods, intercept=True)
     assert not SerialRegression(timeline, basis, np.ones(groups.size)).identified
+
+
+def test_lags_that_never_occur_do_not_leave_it_open():
+    groups, periods = layout("every third", periods=4)
+    basis = UnitBasis(groups, [np.random.default_rng(0).random(groups.rows)], intercept=True)
+    timeline = Timeline(groups, periods, intercept=True)
+    assert SerialRegression(timeline, basis, np.ones(groups.size)).identified
 
 
 def test_scattered_periods_take_no_more_room_than_the_rows():

@@ -58,7 +58,7 @@ class UnitFit:
         From j to the weights h, (rows,), with which errors move coefficient j: by h_i'e_i in unit
         i. By default, those of least squares on the unit's exogenous and `fitted` regressors.
     controls
-        Names in ``design.varying`` that keep a slope per unit in the fixed-effects fit too.
+        The names of CCE's period means. They keep a slope per unit in the fixed-effects fit too.
     staged
         From an estimator, and the `Finish` that gives the same from a draw's coefficients, to an
         estimator that reuses the draws of the fit. By default, the first table

@@ -56,19 +56,20 @@ class DependenceTest(DisplayedTest):
         return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "pvalue"])
 
 
-def dependence(layout: Layout, residuals: Floats, rng: np.random.Generator) -> DependenceTest:
+def dependence(
+    layout: Layout, residuals: Floats, rng: np.random.Generator, *, cce: bool
+) -> DependenceTest:
     """Test the `residuals`. Several rows of one unit and period are averaged."""
-    design, groups = layout.design, layout.groups
-    if design.period is None:
+    design, groups, period = layout.design, layout.groups, layout.period
+    if period is None:
         raise OptionError(
             "dependence_test() compares units period by period, and the model has no period. "
             "Pass time= to from_formula."
         )
-    periods = design.period.codes if layout.periods is None else layout.periods
-    cce = set(layout.controls) - set(design.absorbed_slopes)
-    randomized = bool(cce) or _has_period_effects(layout, periods, design.period.size)
+    periods = period.codes if layout.times is None else layout.times
+    randomized = cce or _has_period_effects(layout, periods, period.size)
 
-    shape, cells = (groups.size, design.period.size), groups.codes * design.period.size + periods
+    shape, cells = (groups.size, period.size), groups.codes * period.size + periods
     counts, sums = (np.bincount(cells, v, np.prod(shape)).reshape(shape) for v in (None, residuals))
     grid, present = (sums / np.maximum(counts, 1)).astype(float), 1.0 * (counts > 0)
     outcome = design.outcome.values[0]
@@ -81,11 +82,11 @@ def dependence(layout: Layout, residuals: Floats, rng: np.random.Generator) -> D
         if randomized:
             grid *= rng.choice([-1.0, 1.0], (len(grid), 1))
         stat = pesaran_cd(grid, present)
-        scale = 1 if layout.periods is None else np.sqrt(serial_inflation(grid, present))
+        scale = 1 if layout.times is None else np.sqrt(serial_inflation(grid, present))
         pval = float(2 * special.ndtr(-abs(stat) / scale))
     reason = None
     if np.isnan(stat):
-        reason = "the panel is too short: no two units have residuals that vary over shared periods"
+        reason = "no two units have residuals to compare: the panel is too short, or fits exactly"
     null = "the errors of different units are uncorrelated"
     return DependenceTest("Dependence test", null, stat, pval, reason, randomized=randomized)
 

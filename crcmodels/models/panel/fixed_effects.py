@@ -9,17 +9,15 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._storage import stored
-from crcmodels.design.blocks import Block, Design
+from crcmodels.design.blocks import Block
 from crcmodels.inference.contract import Estimate
 from crcmodels.inference.hypotheses import WaldTest, wald
 from crcmodels.inference.plan import Plan
 from crcmodels.inference.tidy import tidy
 from crcmodels.models.panel.layout import Layout
 from crcmodels.models.panel.roster import units_of
-from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.orthogonal import orthogonalize
-from crcmodels.numerics.two_stage import Pooled, TwoStage
-from crcmodels.numerics.types import Bools, Floats, Ints
+from crcmodels.numerics.types import Bools, Floats
 
 
 class PooledFit:
@@ -68,35 +66,6 @@ class PooledFit:
         return products / products.sum(axis=1, keepdims=True)
 
 
-class FixedEffects:
-    """The pooled fit with unit effects. `slopes` count `varying`, then `endog`, from zero."""
-
-    def __init__(self, design: Design, row_weights: Floats | None, slopes: Ints) -> None:
-        exog = np.concatenate([design.exog.values, design.varying.values])
-        variables = design.outcome.values[0], exog, design.endog.values, design.instruments.values
-        groups = Groups.from_codes(units_of(design).codes)
-        effects = tuple((labels.codes, labels.size) for labels in design.effects)
-        self._fit = TwoStage(Pooled(*variables, groups, True, effects, row_weights))
-        self._at = len(design.exog) + slopes
-        self._in_params = self._at + self._fit.data.plain_intercept
-
-    def estimate(self) -> Estimate:
-        """Return the slopes, with a score for each unit."""
-        scores = self._fit.data.groups.sum(self._fit.scores()[self._in_params])
-        return Estimate(self._fit.params[self._in_params], scores)
-
-    def implicit_weights(self) -> Floats:
-        """Return each unit's share of Σ z̈ẍ, (slopes, units), for the effective instrument z."""
-        fit, regressors = self._fit, np.concatenate([self._fit.exog, self._fit.endog])
-        shares = []
-        for at, weights in zip(self._at, fit.outcome_weights()[self._in_params], strict=True):
-            controls = orthogonalize(fit.exog[np.arange(len(fit.exog)) != at])
-            partialled = regressors[at] - controls.coordinates(regressors[at]) @ controls.basis
-            products = fit.data.groups.dot(weights, partialled)
-            shares.append(products / products.sum())
-        return np.array(shares)
-
-
 @stored("HausmanTest")
 @dataclass(frozen=True, repr=False, kw_only=True)
 class HausmanTest(WaldTest):
@@ -119,7 +88,7 @@ class HausmanTest(WaldTest):
 
 
 def hausman(
-    names: list[str], ours: Estimate, pooled: Estimate, plan: Plan, estimator: str = "PCIV"
+    names: list[str], ours: Estimate, pooled: Estimate, plan: Plan, estimator: str
 ) -> HausmanTest:
     """Test the difference with the difference of the scores. Neither need be efficient."""
     gap, cov = ours.params - pooled.params, plan.sandwich(ours.influence - pooled.influence)

@@ -9,8 +9,10 @@ import numpy as np
 
 from crcmodels._messages import Note
 from crcmodels.data.calendar import in_time_order
+from crcmodels.data.labels import Labels
 from crcmodels.design.blocks import Block, Design
 from crcmodels.exceptions import DataError, InferenceWarning
+from crcmodels.models.panel.periods import period_of
 from crcmodels.models.panel.roster import units_of
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.serial_covariance import Timeline
@@ -20,7 +22,7 @@ from crcmodels.numerics.types import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Layout:
-    """A design, with all its `common` regressors and the `controls` of `UnitFit`."""
+    """A design, with all its `common` regressors, and the `controls` that are never pooled."""
 
     design: Design
     common: Floats
@@ -44,33 +46,39 @@ class Layout:
         return tuple((labels.codes, labels.size) for labels in self.design.effects)
 
     @cached_property
-    def periods(self) -> Ints | None:
-        """Each row's period, numbered in time order, or None if that order is unknown."""
-        if (period := self.design.period) is None:
+    def period(self) -> Labels | None:
+        """The period, if it changes within some unit."""
+        period = period_of(self.design)
+        if period is None or np.all(np.diff(period.codes)[np.diff(self.groups.codes) == 0] == 0):
             return None
+        return period
+
+    @cached_property
+    def times(self) -> Ints | None:
+        """Each row's period, numbered in time order, or None if that order is unknown."""
         try:
-            return in_time_order(period, "").codes
+            return None if self.period is None else in_time_order(self.period, "").codes
         except DataError:
             return None
 
     @cached_property
     def timeline(self) -> Timeline:
         """The rows' places in time."""
-        design, periods = self.design, self.periods
-        if periods is None:
-            periods = np.arange(design.nobs) if design.period is None else design.period.codes
-        ordered = self.periods is not None
-        return Timeline(self.groups, periods, intercept=design.intercept, ordered=ordered)
+        design, times = self.design, self.times
+        if times is None:
+            times = np.arange(design.nobs) if self.period is None else self.period.codes
+        ordered = self.times is not None
+        return Timeline(self.groups, times, intercept=design.intercept, ordered=ordered)
 
     def order_notes(self) -> list[Note]:
         """Warn if serial correlation cannot be allowed for."""
-        if self.periods is not None:
+        if self.times is not None:
             return []
         cause = "the model has no period. If the rows follow each other in time, pass time="
-        if self.design.period is not None:
+        if self.period is not None:
             cause = (
-                f"{self.design.period.name!r} is text that may not sort in time. Make it numeric, "
-                "a date or an ordered Categorical, or name the period with time="
+                f"{self.period.name!r} is text that may not sort in time. Make it numeric, a date "
+                "or an ordered Categorical, or name the period with time="
             )
         text = f"Statistics about single units do not allow for serial correlation, as {cause}."
         return [Note(text, InferenceWarning)]

@@ -21,8 +21,8 @@ def slopes(
     values: pd.Series,
     std_errors: pd.Series,
     average: float,
-    pooled: tuple[float, str] = (np.nan, ""),
-    weak: Bools | None = None,
+    pooled: tuple[float, str],
+    weak: Bools | None,
 ) -> Axes:
     """Draw the slopes in order with their intervals, beside the `pooled` estimate."""
     pooled = pooled[0], pooled[1][:1].upper() + pooled[1][1:]
@@ -36,16 +36,14 @@ def heterogeneity(
     values: pd.Series,
     shares: pd.Series,
     average: float,
-    what: str = "first-stage variation",
+    what: str,
 ) -> Axes:
     """Draw the slopes against the units' `shares` of the variation."""
     ax = scatter(ax, shares, values, f"Share of {what}", f"Slope of {values.name}")
     return guide(ax, average, "Average")
 
 
-def weights(
-    ax: Axes | None, implicit: pd.Series, chosen: pd.Series, pooled: str = "fixed-effects IV"
-) -> Axes:
+def weights(ax: Axes | None, implicit: pd.Series, chosen: pd.Series, pooled: str) -> Axes:
     """Draw the `implicit` weights against the `chosen` ones."""
     label, positive = f"Implicit weight in {pooled}", chosen[chosen > 0]
     if np.allclose(positive, positive.iloc[0], atol=0):
@@ -55,8 +53,8 @@ def weights(
 
 def leave_one_out(ax: Axes | None, values: pd.Series, whole: pd.Series) -> Axes:
     """Draw the estimates without each cluster in order, beside the tidy row of the `whole` fit."""
-    values = values.rename_axis(f"{values.index.name} left out")
     ax = name_ends(ranked(ax, values, f"Estimate of {values.name}"), values)
+    ax.set_xlabel(ax.get_xlabel().removesuffix(", sorted") + " left out")
     if np.isfinite(error := whole["std_error"]):
         low, high = whole["estimate"] - error, whole["estimate"] + error
         ax.axhspan(low, high, color="0.92", zorder=0, label="± one standard error")

@@ -185,7 +185,7 @@ class PanelResults(UnitResults):
         listed_units = self._unit_slopes.listed
         residuals = self._residuals[listed_units[units_of(self._design).codes]]
         layout = self._layout.among(listed_units)
-        test = dependence(layout, residuals, _generator(seed))
+        test = dependence(layout, residuals, _generator(seed), cce=bool(self._unit_fit.controls))
         announce(layout.order_notes())
         return test
 
