@@ -16,6 +16,10 @@ Kind = Literal["number", "date", "label"]
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _DATES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta", "time")
+# The relative spacing of single precision: about five times the typical error of one rounding.
+_SINGLE = float(np.finfo(np.float32).eps)
+# A column's precision is judged on about this many rows, spread over all of them.
+_PROBES = 997
 _NUMBER_TEXT = re.compile(
     r"\s*[(+\-−]?\s*[$€£¥]?\s*[+\-−]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s*[%$€£¥)\-]?\s*"
 )
@@ -60,6 +64,30 @@ def numbers(series: pd.Series, name: str) -> Floats:
         f"{name!r} must hold numbers, but it holds labels such as {_example(series)!r}. Convert "
         "it to numbers; for a Stata file, read it with convert_categoricals=False."
     )
+
+
+def last_digit(series: pd.Series) -> float:
+    """Return the relative size of a column's last digit if rounding has cut it short, else zero.
+
+    It knows single precision, in whatever dtype it now is, and the 7 to 9 digits with which that
+    is written to a text file. Years, dummies and quarters are exact.
+    """
+    if series.dtype.kind != "f":
+        return 0.0
+    values = to_floats(series.iloc[:: len(series) // _PROBES + 1])
+    values = np.abs(values[np.isfinite(values) & (values != 0)])
+    with np.errstate(all="ignore"):
+        if np.allclose(values.astype(np.float32), values, rtol=1e-14, atol=0):
+            exact = ((4 * values) % 1 == 0) & (values <= 2**24)
+            return 0.0 if exact.all() else _SINGLE
+        # Beside a large constant, a few digits say nothing of how many there could have been.
+        if not (values % 1).any() or values.std() < 1e-2 * values.mean():
+            return 0.0
+        leading = values / 10 ** np.floor(np.log10(values))
+    for digits in (6, 7, 8, 9):
+        if np.allclose(leading.round(digits - 1), leading, rtol=1e-14, atol=0):
+            return 0.0 if digits == 6 else max(10.0 ** (1 - digits), _SINGLE)
+    return 0.0
 
 
 def missing(series: pd.Series) -> Bools:

@@ -8,7 +8,8 @@ estimator then meets an exact collinearity, and drops or refuses it in its own w
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 
@@ -18,105 +19,87 @@ import pandas as pd
 from crcmodels.data import columns
 from crcmodels.design.blocks import Block, Design
 from crcmodels.design.bound_formula import BoundFormula
+from crcmodels.design.encode import encode_blocks
 from crcmodels.design.evaluate import Evaluator, Value
 from crcmodels.exceptions import CRCError
-from crcmodels.formula.terms import Factor
+from crcmodels.formula.terms import Factor, factors_of
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.orthogonal import norms, orthogonalize
 from crcmodels.numerics.regression import Absorber
-from crcmodels.numerics.types import Bools, Floats, Ints
+from crcmodels.numerics.types import Floats, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
 
-# The relative spacing of single precision: about five times the typical error of one rounding.
-_SINGLE = float(np.finfo(np.float32).eps)
 # A larger share of a variable is never put down to rounding.
 _MOST = 1e-2
 # What is not collinear in this many rows is not collinear in all, which are then left alone.
-_TRIAL_ROWS = 20_000
+_TRIAL_ROWS = 10_000
 _ROLES = ("varying", "exog", "endog", "derived", "instruments")
+# For each variable that has any, a draw of how far rounding may have moved it in each row.
+Noise = Mapping[str, Floats]
 
 
 def rounding_noise(
-    bound: BoundFormula, evaluator: Evaluator, values: Mapping[Factor, Value], complete: Bools
-) -> dict[Factor, float]:
-    """Return the share of each factor that may be rounding, where it reads single precision.
+    bound: BoundFormula,
+    evaluator: Evaluator,
+    values: Mapping[Factor, Value],
+    blocks: Mapping[str, Block],
+    rows: Ints | slice,
+) -> Noise:
+    """Move each rounded column up or down in its last digit, and see how the `blocks` move.
 
-    For code, it is measured by moving those columns up or down in their last digit.
+    Terms of one column then share their noise, so it cancels between a year and its square.
     """
-    spec, noise = bound.spec, {}
-    for factor, value in values.items():
-        expression = bound.expressions[factor]
-        if not value.columns or spec.outcome == (factor,):
-            continue
-        single = [
-            name for name in sorted(expression.columns()) if _is_single(evaluator.input(name))
-        ]
-        if not single:
-            continue
-        noise[factor] = _SINGLE
-        if expression.inputs != (single[0],) or expression.code != "_0":
-            signs = np.random.default_rng(0).integers(0, 2, (len(single), len(complete)), np.int8)
-            moved = {
-                name: pd.Series(columns.to_floats(evaluator.input(name)) * (1 + _SINGLE * sign))
-                for name, sign in zip(single, 2 * signs - 1, strict=True)
-            }
-            try:
-                rows = slice(None) if complete.all() else np.flatnonzero(complete)
-                other = evaluator.changing(moved).value(expression, rows).columns
-            except CRCError:  # A spline refuses a value just beyond its outer knot.
-                continue
-            noise[factor] = max(map(_smooth_change, value.columns, other), default=0.0)
+    spec = bound.spec
+    factors = [f for f in factors_of(*spec.regressors, *spec.instruments) if values[f].columns]
+    moved, rng = {}, np.random.default_rng(0)
+    for name in sorted({name for f in factors for name in bound.expressions[f].columns()}):
+        if step := columns.last_digit(column := evaluator.input(name)):
+            pattern = 1 + step * rng.choice([-1, 1], min(len(column), _TRIAL_ROWS + 7))
+            moved[name] = pd.Series(columns.to_floats(column) * np.resize(pattern, len(column)))
+    if not moved:
+        return {}
+    shaken, changed = evaluator.changing(moved), dict(values)
+    for factor in factors:
+        if not bound.expressions[factor].columns().isdisjoint(moved):
+            with suppress(CRCError):  # A spline refuses a value just beyond its outer knot.
+                changed[factor] = shaken.value(bound.expressions[factor], rows)
+    noise: dict[str, Floats] = {}
+    for role, block in encode_blocks(spec, changed, blocks["exog"].values.shape[1])[0].items():
+        for name, after, before in zip(block.names, block.values, blocks[role].values, strict=True):
+            after -= before
+            # A large change is a row that has crossed a step, as of x > 0.
+            after[~(np.abs(after) <= _MOST * norms(before) / np.sqrt(len(before)))] = 0
+            noise |= {name: after} if after.any() else {}
     return noise
 
 
-def _is_single(series: pd.Series) -> bool:
-    """Whether a column has been rounded to single precision, whatever dtype holds it now."""
-    if series.dtype.kind != "f":
-        return False
-    values = columns.to_floats(series)
-    for part in (values[:100], values):
-        with np.errstate(over="ignore"):
-            if not np.array_equal(part.astype(np.float32), part, equal_nan=True):
-                return False
-    # Years, dummies and halves are held exactly, up to where whole numbers begin to be skipped.
-    values = values[np.isfinite(values)]
-    return bool((np.rint(2 * values) != 2 * values).any() or (np.abs(values) > 2**24).any())
-
-
-def _smooth_change(before: Floats, after: Floats) -> float:
-    """Return the relative change, leaving out the rows that have crossed a step."""
-    length, change = float(norms(before)), np.abs(after - before)
-    smooth = change[change <= _MOST * length / np.sqrt(len(before))]
-    return float(norms(smooth)) / length if length else 0.0
-
-
-def without_rounding_noise(design: Design, shares: Mapping[str, float], *, panel: bool) -> Design:
-    """Make exact each collinearity that holds up to the `shares` of noise in the variables."""
-    if not any(shares.values()):
+def without_rounding_noise(design: Design, noise: Noise, *, panel: bool) -> Design:
+    """Make exact each collinearity that holds up to the `noise` in the variables."""
+    if not noise:
         return design
     if panel and design.unit is not None:
-        design = _constant_within_units(design, Groups.from_codes(design.unit.codes), shares)
+        design = _constant_within_units(design, Groups.from_codes(design.unit.codes), noise)
     if design.nobs > _TRIAL_ROWS:
         trial = design.take(np.arange(design.nobs) < _TRIAL_ROWS)
-        if not _project(trial, {name: 10 * share for name, share in shares.items()}, panel)[1]:
+        if not _project(trial, {name: 10 * n[:_TRIAL_ROWS] for name, n in noise.items()}, panel)[1]:
             return design
-    return _project(design, shares, panel)[0]
+    return _project(design, noise, panel)[0]
 
 
-def _constant_within_units(design: Design, groups: Groups, shares: Mapping[str, float]) -> Design:
+def _constant_within_units(design: Design, groups: Groups, noise: Noise) -> Design:
     """Flatten a variable in each unit where it moves only by rounding, as a deflated price can."""
     changed = {}
     for block in (design.varying, design.endog, design.instruments):
         for name, values in zip(block.names, block.values, strict=True):
-            if shares[name]:
+            if name in noise:
                 high, low = (f.reduceat(values, groups.starts) for f in (np.maximum, np.minimum))
-                flat = (low < high) & (high - low <= 2 * shares[name] * np.abs(high))
-                if flat.any():
+                size = np.maximum.reduceat(np.abs(noise[name]), groups.starts)
+                if (flat := (low < high) & (high - low <= 2 * size)).any():
                     changed[name] = np.where(flat[groups.codes], high[groups.codes], values)
     return _with(design, changed)
 
 
-def _project(design: Design, shares: Mapping[str, float], panel: bool) -> tuple[Design, bool]:
+def _project(design: Design, noise: Noise, panel: bool) -> tuple[Design, bool]:
     """Project each variable that the others span up to noise. Also say if there was one."""
     unit = design.unit if panel or design.unit_in_bar else None
     groups = Groups(np.array([design.nobs])) if unit is None else Groups.from_codes(unit.codes)
@@ -131,22 +114,22 @@ def _project(design: Design, shares: Mapping[str, float], panel: bool) -> tuple[
     for by_unit, labels, side in product(slopes, effects, sides):
         roles = ("exog", *side) if by_unit else ("varying", "exog", *side)
         block = Block.stacked(*(getattr(design, role) for role in roles))
-        if any(shares[name] for name in block.names):
+        if not noise.keys().isdisjoint(block.names):
             basis = UnitBasis(groups, list(design.varying.values) * by_unit, intercept=intercept)
             absorber = Absorber(basis, [(each.codes, each.size) for each in labels])
-            changed = _spanned(block, [shares[name] for name in block.names], absorber)
+            changed = _spanned(block, noise, absorber)
             design, found = _with(design, changed), found or bool(changed)
     return design, found
 
 
-def _spanned(block: Block, shares: Sequence[float], absorber: Absorber) -> dict[str, Floats]:
+def _spanned(block: Block, noise: Noise, absorber: Absorber) -> dict[str, Floats]:
     """Return the projection of each noisy variable that the exact and the earlier ones span."""
     lengths = norms(block.values)
-    noise = np.array(shares) * lengths
+    noisy = np.array([name in noise for name in block.names])
     swept, floor = absorber.absorb(block.values)
     # Each variable's coordinates on one orthogonal basis, where the rest is small algebra.
     variables = np.asarray(np.linalg.qr(swept.residuals.T, mode="r")).T
-    exact = np.flatnonzero(noise == 0)
+    exact = np.flatnonzero(~noisy)
     kept = exact[orthogonalize(variables[exact], floor[exact]).kept]
 
     def regress(j: int, others: Ints) -> tuple[Floats, Floats, float, float]:
@@ -155,11 +138,13 @@ def _spanned(block: Block, shares: Sequence[float], absorber: Absorber) -> dict[
         slopes = parts.coefficients(parts.coordinates(variables[j]))
         gains = np.abs(slopes)
         gains[parts.kept] /= norms(parts.inverse)
-        allowed = min(np.hypot(noise[j], norms(slopes * noise[others])), _MOST * lengths[j])
+        pairs = zip(slopes[noisy[others]], others[noisy[others]], strict=True)
+        combined = noise[block.names[j]] - sum(slope * noise[block.names[k]] for slope, k in pairs)
+        allowed = min(float(norms(combined)), _MOST * lengths[j])
         return slopes, gains, float(norms(variables[j] - slopes @ variables[others])), allowed
 
     changed = {}
-    for j in np.flatnonzero(noise).tolist():
+    for j in np.flatnonzero(noisy).tolist():
         slopes, gains, left, allowed = regress(j, kept)
         if left > allowed:
             kept = np.append(kept, j) if left > floor[j] else kept

@@ -54,6 +54,7 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
     positions = np.flatnonzero(complete)
     categories = [value.labels for value in values.values() if value.labels is not None]
     blocks, notes, terms = encode_blocks(spec, values, len(positions))
+    noise = rounding_noise(bound, evaluator, values, blocks, positions if absent else slice(None))
     blocks["outcome"] = _outcome(spec.outcome, values)
     # A stray label can cost its own row a lag, so all rows are searched.
     for coded in (*labels.values(), *categories):
@@ -63,6 +64,7 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
     notes += _cautions(bound, evaluator, values, keys, dropped=bool(absent))
     if (order := _panel_order(keys, positions if absent else slice(None))) is not None:
         positions = positions[order]
+        noise = {name: draw[order] for name, draw in noise.items()}
         blocks = {role: Block(b.names, b.values.take(order, axis=1)) for role, b in blocks.items()}
     rows = positions if absent or order is not None else slice(None)
     labels = {term: coded.take(rows) for term, coded in labels.items()}
@@ -85,9 +87,7 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
         absorbed_slopes=tuple(name for name, term in terms.items() if term in spec.absorbed_slopes),
     )
     _check_design(design, spec, values)
-    noise = rounding_noise(bound, evaluator, values, complete)
-    shares = {name: sum(noise.get(f, 0) for f in term) for name, term in terms.items()}
-    return without_rounding_noise(design, shares, panel=bound.panel)
+    return without_rounding_noise(design, noise, panel=bound.panel)
 
 
 def _cautions(
