@@ -23,12 +23,14 @@ def snapshot(value: Any, module: str | None, seen: tuple[Any, ...] = ()) -> Any:
     except ValueError:  # It reads a variable that is not yet set.
         return value
     read = {name: value.__globals__[name] for name in names_in(value) if name in value.__globals__}
-    if all(isinstance(item, ModuleType | type) for item in (*read.values(), *enclosed)):
+    originals = [*read.values(), *enclosed]
+    copies = [snapshot(item, module, (*seen, value)) for item in originals]
+    # One that reads only modules and other such functions can still be pickled by its name.
+    pairs = zip(originals, copies, strict=True)
+    if all(old is new and (callable(old) or isinstance(old, ModuleType)) for old, new in pairs):
         return value
-    seen = (*seen, value)
-    variables = {name: snapshot(item, module, seen) for name, item in read.items()}
-    variables |= {"__name__": module, "__builtins__": value.__builtins__}
-    cells = tuple(CellType(snapshot(item, module, seen)) for item in enclosed)
+    variables = value.__globals__ | dict(zip(read, copies, strict=False))
+    cells = tuple(map(CellType, copies[len(read) :]))
     function = FunctionType(value.__code__, variables, value.__name__, value.__defaults__, cells)
     function.__kwdefaults__ = value.__kwdefaults__
     return function

@@ -7,8 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from crcmodels import TSLS
-from crcmodels.data.frames import Source
-from crcmodels.design.new_data import NewData
 from crcmodels.exceptions import MissingValueWarning, PredictionWarning, SpecificationWarning
 from tests.support import FORMULAS, assert_same, fit, panel
 
@@ -112,11 +110,8 @@ def test_predict_warns_of_an_object_that_has_changed(data):
     results = TSLS.from_formula("y ~ bend(w)", data).fit()
     assert_allclose(results.predict(data), results.fitted_values)
     bend.knot = 1
-    origin = results._origin
-    (note,) = NewData.of(origin.bound, origin.design.encoding, Source.of(data)).unrepeatable(
-        origin.design
-    )
-    assert "'bend(w)' no longer gives" in note.text
+    with pytest.warns(PredictionWarning, match=r"'bend\(w\)' no longer gives"):
+        results.predict(data)
 
 
 @pytest.mark.filterwarnings("ignore::crcmodels.exceptions.MissingValueWarning")
