@@ -148,7 +148,9 @@ class _Parser:
     def outcome(self, part: Sequence[Token]) -> Term:
         """Read the left-hand side, where no operator but ``:`` has a meaning."""
         if not any(t.kind == "value" or (t.kind == "operator" and t.text != ":") for t in part):
-            return self.plain(part, "the outcome")[0]
+            terms = self.plain(part, "the outcome")
+            if terms:
+                return terms[0]
         raise self.error(
             part,
             f"The outcome must be one term. For arithmetic write I({self._source(part)}), and put "

@@ -121,6 +121,7 @@ def test_formulas_as_stata_and_r_users_write_them(outcome, terms, template):
     ("formula", "message"),
     [
         ("y - v ~ w", r"I\(y - v\)"),
+        ("() ~ w", "must be one term"),
         ("y ~ w - v", "'v' is not among the terms before it"),
         ("y ~ [x - v ~ z]", "'v' is not among"),
         ("y ~ w | unit - year", "'year' is not among"),
