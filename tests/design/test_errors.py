@@ -122,8 +122,9 @@ def test_bad_weights(model, data):
 def test_bad_clusters(model, data):
     with pytest.raises(DataError, match="single cluster"):
         fit(model, data, clusters=np.ones(len(data)))
-    with pytest.raises(OptionError, match="more than one way"):
-        fit(model, data, clusters=["unit", "year"])
+    too_many = ["unit", "year", "kind"] if model is TSLS else ["unit", "year"]
+    with pytest.raises(OptionError, match="in TSLS two" if model is TSLS else "more than one way"):
+        fit(model, data, clusters=too_many)
 
 
 @pytest.mark.parametrize("panel_model", [PCIV, ICRC])

@@ -1,5 +1,7 @@
 """Fits that go on, and say what they did."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -30,9 +32,10 @@ def test_few_clusters(model, data):
 
 
 def test_normal_intervals_need_more_clusters_than_t_intervals(model, data):
-    with pytest.warns(exceptions.InferenceWarning, match="only 12 clusters.*debiased=True"):
+    advice = re.compile("only 12 clusters.*debiased=True")
+    with pytest.warns(exceptions.InferenceWarning, match=advice):
         fit(model, data, clusters="region", debiased=False)
-    assert "debiased" not in " ".join(fit(model, data, clusters="region", debiased=True).notes)
+    assert not any(map(advice.search, fit(model, data, clusters="region", debiased=True).notes))
 
 
 @pytest.mark.parametrize("panel_model", [PCIV, ICRC, TSLS])
