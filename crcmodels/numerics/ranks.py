@@ -60,16 +60,25 @@ class CellRanks:
 class QuantileRanks:
     """The share of fitted quantiles, at τ = 1/J, ..., (J−1)/J, that each value reaches.
 
-    `predictors` must span a constant.
+    `predictors` must span a constant. `repeated` says that this is one of many draws.
     """
 
-    def __init__(self, predictors: Floats, values: Floats, weights: Floats, quantiles: int) -> None:
+    def __init__(
+        self,
+        predictors: Floats,
+        values: Floats,
+        weights: Floats,
+        quantiles: int,
+        repeated: bool = False,
+    ) -> None:
         self.taus = np.arange(1, quantiles) / quantiles
         self._design, self._weights = np.ascontiguousarray(predictors.T), weights
         self._values = values - np.median(values)
         self._spread = float(np.abs(self._values).mean())
         self._tolerance = _TIE * self._spread + 1e-15 * np.abs(values).max()
-        self.params = quantile_process(self._design, self._values, self.taus, weights)
+        self.params = quantile_process(
+            self._design, self._values, self.taus, weights, repeated=repeated
+        )
         small = np.min_scalar_type(quantiles)
         counts = [
             (fitted <= self._values[at, None] + self._tolerance).sum(axis=1, dtype=small)

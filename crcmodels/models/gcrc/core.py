@@ -95,7 +95,8 @@ class Fit:
         problem, rows = self.problem, self.rows
         if problem.cells is not None:
             return CellRanks(problem.cells[rows], values, self.weights)
-        return QuantileRanks(problem.predictors[:, rows], values, self.weights, problem.quantiles)
+        predictors, draw = problem.predictors[:, rows], not isinstance(rows, slice)
+        return QuantileRanks(predictors, values, self.weights, problem.quantiles, draw)
 
     def smoother(self, degree: int) -> Smoother:
         """Return the local regressions of this `degree`, equation (5)."""

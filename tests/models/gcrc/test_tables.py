@@ -58,7 +58,9 @@ def test_sensitivity_over_degrees_and_quantiles_equals_separate_fits():
 def test_further_tables_reuse_the_ranks_of_each_draw(monkeypatch):
     results = GCRC.from_formula("y ~ w + [x ~ z]", panel()).fit(reps=12, seed=0, quantiles=300)
     stored, calls, solve = pickle.loads(pickle.dumps(results)), [], ranks.quantile_process
-    monkeypatch.setattr(ranks, "quantile_process", lambda *a: calls.append(1) or solve(*a))
+    monkeypatch.setattr(
+        ranks, "quantile_process", lambda *a, **k: calls.append(1) or solve(*a, **k)
+    )
     table = results.sensitivity()
     results.average_effect("x"), results.effect_on_treated(0), results.local_effects()
     results.late()
