@@ -136,7 +136,7 @@ def spread_products(
 
 def _dense(kernel: Kernel, points: Floats, bandwidth: float, factor: float = 1) -> bool:
     """Whether a bandwidth holds enough `points` for interpolation from nodes to pay."""
-    span = max(np.ptp(points) / bandwidth, 1)
+    span = max(float(np.ptp(points)) / bandwidth, 1)
     return bool(len(points) > factor * _POINTS_PER_NODE * kernel.nodes * span * kernel.reach)
 
 

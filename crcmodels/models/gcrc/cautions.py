@@ -19,7 +19,7 @@ from crcmodels.inference.covariance import WEAK_F
 from crcmodels.models.gcrc import ties
 from crcmodels.models.gcrc.averaging import Averaging, in_brief, length, slivered
 from crcmodels.models.gcrc.bandwidth import LEAST_COVERAGE, chosen, least_covered, workable
-from crcmodels.models.gcrc.core import Average, Ranges
+from crcmodels.models.gcrc.core import Average, Ranges, within
 from crcmodels.models.gcrc.first_stage import GCRCFirstStage, strong_ranges
 from crcmodels.models.gcrc.screening import focus_of, is_discrete, names_of
 from crcmodels.models.gcrc.settings import Settings
@@ -33,6 +33,7 @@ _UNEVEN = 0.05
 _WIDE = 1.5
 # An average over less than this share of the ranks is no answer to the question.
 _TOO_FEW = 0.1
+_NO_LINE = "The ranks are too few, or tied to the regressors. Use degree=0."
 
 
 def unestimable(design: Design, settings: Settings, average: Average) -> list[Note]:
@@ -41,9 +42,7 @@ def unestimable(design: Design, settings: Settings, average: Average) -> list[No
     if share < LEAST_COVERAGE:
         enough = workable(design, average.fit, settings, bandwidth)
         if enough is None:
-            remedy = "Choose a rank_range in which rows lie."
-            if settings.degree:
-                remedy = "The ranks are too few, or tied to the regressors. Use degree=0."
+            remedy = _NO_LINE if settings.degree else "Choose a rank_range in which rows lie."
             raise IdentificationError(f"No bandwidth identifies the slope of {name!r}. {remedy}")
         raise IdentificationError(
             f"The bandwidth {bandwidth:.3g} is too small to identify the slope of {name!r}: the "
@@ -59,9 +58,12 @@ def unestimable(design: Design, settings: Settings, average: Average) -> list[No
         f"Not estimable at every rank: {listed(serious or partial_terms)}. Each is averaged over "
         "the ranks at which it is (see local_params), or is NaN if there are none."
     )
-    return [
-        Note(f"{text} A larger bandwidth helps.", NotEstimableWarning) if serious else Note(text)
-    ]
+    if not serious:
+        return [Note(text)]
+    remedy = "A larger bandwidth helps."
+    if settings.degree and not Average(average.fit, settings.query(1e6 * bandwidth)).coverage.all():
+        remedy = _NO_LINE
+    return [Note(f"{text} {remedy}", NotEstimableWarning)]
 
 
 def widened(planned: float, bandwidth: float) -> list[Note]:
@@ -115,6 +117,8 @@ def unmoved_ranks(
     """Warn if the average takes in ranks that a mass of ties keeps the instruments from moving."""
     ranges = settings.averaging.ranges
     inside = [band for band in bands if band.overlap(ranges) > ties.NARROW * length(ranges)]
+    if settings.averaging.kind == "given":
+        inside = [b for b in inside if within(average.points, ((b.low, b.high),)).any()]
     if not inside:
         return []
     widest = sorted(inside, key=lambda band: band.low - band.high)[:3]
@@ -152,8 +156,9 @@ def weak_ranges(
             weak.append(f"{share:.0%} of the ranks in {in_brief(part)}")
     if not weak:
         return []
+    unknown = ", or NaN for want of clusters" if by_quantile.isna().any(axis=None) else ""
     text = (
-        f"The instruments are weak for {listed(design.endog.names)} (F below {WEAK_F}) at "
+        f"The instruments are weak for {listed(design.endog.names)} (F below {WEAK_F}{unknown}) at "
         f"{' and '.join(weak)}. Estimates there lean towards OLS. See first_stage"
     )
     strong = settings.averaging.reached(strong_ranges(by_quantile, WEAK_F, ranges), average.points)
@@ -170,9 +175,8 @@ def no_strong_rank(
     """Return the error of `late`, with the largest F among the ranks of the average."""
     text = f"The instruments' F is above {min_f:g} at none of the ranks"
     for f in np.unique(quantile_f.dropna().round(1))[::-1].tolist():
-        if f > 0.1 and averaging.reached(
-            strong_ranges(quantile_f, f - 0.1, averaging.ranges), points
-        ):
+        strong = strong_ranges(quantile_f, f - 0.1, averaging.ranges)
+        if f > 0.1 and averaging.reached(strong, points):
             return IdentificationError(f"{text}; its largest value is {f:.1f}. Lower min_f.")
     return IdentificationError(f"{text}: it is zero, or NaN for want of clusters. See first_stage.")
 

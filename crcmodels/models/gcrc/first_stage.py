@@ -129,6 +129,8 @@ def first_stage_of(
     covariances = np.stack([r.covariances(which, count, clusters) for r in rankers], axis=1)
     pairs = zip(params.reshape(-1, count), covariances.reshape(-1, count, count), strict=True)
     quantile_f = np.array([wald("", "", *pair, None).fvalue for pair in pairs])
+    if plan.n_clusters <= count:
+        quantile_f[:] = np.nan
     back = predictors_of(design).to_params[-count:, -count:]
     return GCRCFirstStage(
         design.endog.names,

@@ -60,7 +60,6 @@ def instrument(ax: Axes | None, params: pd.Series, std_errors: pd.Series, critic
             linewidth=1,
             label=label,
         )
-    ax.set_autoscaley_on(True)
     return plots.guide(ax, 0, "No effect")
 
 

@@ -232,19 +232,14 @@ class GCRCResults(Results):
         The shaded band is pointwise, and the dotted one holds at all the quantiles at once. By
         default it shows the first endogenous variable and the first instrument.
         """
-        first, endog, names = (
-            self.first_stage,
-            self._design.endog.names,
-            self._design.instruments.names,
-        )
+        endog, names = self._design.endog.names, self._design.instruments.names
+        params, std_errors = self.first_stage.params, self.first_stage.std_errors
         term = self._term(term, endog)
         name = names[0] if instrument is None else as_spelt(instrument, names)
         at = names.index(one_of("instrument", name, names))
         process = first_stage.processes_of(core.Fit(self._problem))[endog.index(term)]
         critical = first_stage.simultaneous_critical(self._design, process, at)
-        return plots.instrument(
-            ax, first.params[term, name], first.std_errors[term, name], critical
-        )
+        return plots.instrument(ax, params[term, name], std_errors[term, name], critical)
 
     @public
     def plot_sensitivity(

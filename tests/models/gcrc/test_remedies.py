@@ -60,6 +60,7 @@ def test_the_mass_at_twelve_years_is_named_with_a_stable_call(degree):
 
 def test_ties_that_the_instruments_move_through_give_no_such_warning():
     assert not note(model("card, controls").fit("none"), "do not move")
+    assert not note(model("mroz").fit("none", average=[0.1, 0.7]), "do not move")
 
 
 @pytest.mark.parametrize("degree", [0, 1])
@@ -128,6 +129,22 @@ def test_the_remedies_in_the_errors_of_results_work():
     with pytest.raises(exceptions.IdentificationError, match="or more") as caught:
         results.sensitivity([0.001])
     assert len(results.sensitivity([float(str(caught.value).split()[-3])])) == 2
+
+
+def test_a_regressor_that_is_the_rank_needs_degree_0():
+    varying = GCRC.from_formula("y ~ x + v", panel())
+    results = varying.fit("none", ranks="v", degree=1, bandwidth=3)
+    options = options_in(note(results, "Not estimable"))
+    assert varying.fit("none", ranks="v", bandwidth=3, **options).params.notna().all()
+
+
+def test_too_few_clusters_give_no_f():
+    data = panel()
+    results = GCRC.from_formula("y ~ [x ~ z + z2]", data).fit("none", clusters=data.unit % 2)
+    assert results.first_stage.robust_f.isna().all()
+    assert "want of clusters" in note(results, "instruments are weak")
+    with pytest.raises(exceptions.IdentificationError, match="want of clusters"):
+        results.late()
 
 
 def test_late_gives_the_largest_f_within_the_rank_range():
