@@ -33,7 +33,7 @@ def test_page(page, tmp_path):
             shown[len(code) - 1] = content
         else:
             # .ci/run runs the README's shell blocks. Braces mark a directive of Sphinx.
-            assert language.startswith("{") or (language, page) == ("sh", README)
+            assert language.startswith(("{", "bibtex")) or (language, page) == ("sh", README)
 
     run = subprocess.run(
         [sys.executable, "-X", "utf8", *STRICT, "-c", "".join(code)],

@@ -98,7 +98,7 @@ class Comparison:
         ax = plots.coefficients(ax, self._terms, self._models(), self._estimates)
         pairs = zip(self._models(), self._cautions, strict=False)
         if lines := [f"{model}: {caution}" for model, caution in pairs if caution]:
-            ax.set_title(escaping.plot_label("\n".join(lines)), loc="right", fontsize="small")
+            plots.footnote(ax, "\n".join(lines))
         return ax
 
     def _columns(self) -> pd.Index:

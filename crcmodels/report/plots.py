@@ -58,6 +58,12 @@ def legend(ax: Axes, at: _Corner = "best") -> Axes:
     return ax
 
 
+def footnote(ax: Axes, text: str) -> None:
+    """Write under the horizontal axis' label, where a title of the user's cannot cover it."""
+    anchor = ax.transAxes, ax.xaxis.label
+    ax.annotate(plot_label(text), (0, 0), (0, -4), anchor, "offset points", va="top", size="small")
+
+
 def zoom(ax: Axes, values: Floats) -> None:
     """Keep a few wild values from flattening the rest, and say so on the figure."""
     low, high = np.nanquantile(values, [0.01, 0.99])
@@ -75,7 +81,8 @@ def f_axis(ax: Axes, weak: float) -> Axes:
     ticks = [0, *(step * 10**power for power in range(int(np.log10(top)) + 1) for step in steps)]
     ax.set_yscale("symlog", linthresh=1, linscale=0.3)
     ax.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
-    ax.set_ylim(min(max(ax.dataLim.ymin, 0), weak) / 1.3, top)
+    least = min(ax.dataLim.ymin, weak)
+    ax.set_ylim(least / 1.3 if least >= 1 else -0.3, top)
     return guide(ax, weak, f"F = {weak}")
 
 

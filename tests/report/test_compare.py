@@ -149,7 +149,7 @@ def test_cautions_reach_the_frame_and_the_plot(placebo):
     table = compare(placebo)
     assert list(table.to_frame().columns) == list(placebo)
     assert ["weak" in cell for cell in table.to_frame().loc["Cautions"]] == [False, True, True]
-    assert "Noise: weak instruments" in table.plot().get_title("right")
+    assert "Noise: weak instruments" in table.plot().texts[0].get_text()
 
 
 def test_a_row_holds_one_kind_of_statistic():

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from linearmodels import iv
 from numpy.testing import assert_allclose
 
 from crcmodels import GCRC, ICRC, PCIV, TSLS
@@ -77,3 +78,9 @@ def test_results_of_format_1_compute_what_they_did():
 def test_a_stored_model_fits_again():
     results, *_ = read("format-1")[0]
     assert_allclose(results.model.fit().tidy(), results.tidy())
+
+
+@pytest.mark.parametrize(("file", "name"), [key for key in SAMPLES if "linearmodels" in key[1]])
+def test_a_stored_view_still_enters_linearmodels_table(file, name):
+    view = pickle.loads(SAMPLES[file, name][1])
+    assert f"{view.params['x']:.4f}" in str(iv.compare({name: view}).summary)
