@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._messages import counted
-from crcmodels.numerics.types import Bools, Floats, Ints
+from crcmodels.numerics.types import Bools, Floats
 from crcmodels.report.escaping import plot_label
 from crcmodels.report.plots import ACCENT, MAIN, SEPARATE, axes, legend, zoom
 
@@ -30,73 +30,84 @@ def ranked(
 ) -> Axes:
     """Draw one value for each unit in ascending order, perhaps ± `margins`.
 
-    `marked` flags some units, and says what they are. Many intervals are drawn as one band, of
-    the median margin among neighbours.
+    `marked` flags some units, and says what they are. Many units are drawn against their
+    percentile, the marked ones as a curve apart, each with a band for the typical interval.
     """
     order = np.argsort(values.to_numpy(), kind="stable")[: values.count()]
-    count, heights, at = len(order), values.to_numpy()[order], np.arange(1, len(order) + 1)
+    count, heights = len(order), values.to_numpy()[order]
+    widths = np.full(count, np.nan) if margins is None else margins[order]
     flags = np.zeros(count, dtype=bool) if marked is None else marked[0][order]
-    unit = ":".join(map(str, values.index.names))
-    ax, extent = axes(ax, f"{unit}, sorted", ylabel), heights
-    if margins is not None and np.isfinite(widths := margins[order]).any():
-        if count > SEPARATE:
-            window = pd.Series(widths).rolling(count // 25, center=True, min_periods=1)
-            widths = window.median().to_numpy()
-            band = {"color": MAIN, "alpha": 0.2, "linewidth": 0, "label": "Typical 95% interval"}
-            ax.fill_between(at, heights - widths, heights + widths, **band)  # type: ignore[arg-type]
-        else:
-            colors = np.where(flags, _MARKED, MAIN).tolist()
-            ax.vlines(at, heights - widths, heights + widths, colors=colors, linewidth=1, alpha=0.5)
-        extent = np.concatenate([heights - widths, heights + widths])
-    size = 4 if count <= _NAMED else 1.5
-    ax.plot(at, heights, "o", color=MAIN, markersize=size)
+    unit, many = ":".join(map(str, values.index.names)), count > SEPARATE
+    ax = axes(ax, f"{'Percentile among' if many else 'Rank of'} the units ({unit})", ylabel)
+    sets = [(~flags, MAIN, "_units")]
     if marked is not None and flags.any():
-        _mark(ax, at[flags], heights[flags], f"{marked[1]} ({flags.sum():,})", count, size)
+        sets = [(~flags, MAIN, f"Other units ({count - flags.sum():,})")] * (not flags.all())
+        sets.append((flags, _MARKED, f"{marked[1]} ({flags.sum():,})"))
+    interval = "Typical 95% interval" if many else "95% interval"
+    for chosen, color, label in sets:
+        at, y = np.flatnonzero(chosen) + 1.0, heights[chosen]
+        if many:
+            at = np.linspace(0, 100, 2 * len(y) + 1)[1::2]
+            window = pd.Series(widths[chosen]).rolling(len(y) // 10 + 1, 1, center=True)
+            widths[chosen] = window.median()
+        style = {"markersize": 4.5 if count <= _NAMED else 2, "label": label, "zorder": 2.5}
+        ax.plot(at, y, "o", color=color, mfc=color if color == MAIN else "white", **style)  # type: ignore[arg-type]
+        if np.isfinite(widths[chosen]).any():
+            draw, alpha = (ax.fill_between, 0.15) if many else (ax.vlines, 0.5)
+            limits = y - widths[chosen], y + widths[chosen]
+            draw(at, *limits, color=color, alpha=alpha, linewidth=int(not many), label=interval)
+            interval = f"_{interval}"
     if count <= _NAMED:
         names = [plot_label(name) for name in values.index[order]]
         upright = count * (max(map(len, names), default=0) + 1) <= _CHARACTERS_ACROSS
-        ax.set_xticks(at, names, rotation=0 if upright else 90, fontsize=7 if count > 25 else None)
+        ax.set_xlabel(plot_label(unit))
+        size = 7 if count > 25 else None
+        ax.set_xticks(range(1, count + 1), names, rotation=0 if upright else 90, fontsize=size)
     if margins is not None:
-        _frame(ax, heights, extent)
+        _frame(ax, heights, np.nan_to_num(widths))
     return ax
 
 
-def _mark(ax: Axes, at: Ints, heights: Floats, label: str, count: int, size: float) -> None:
-    """Draw some units hollow or, where the dots merge into a line, as ticks along the axis."""
-    if count <= SEPARATE:
-        ax.plot(at, heights, "o", color=_MARKED, mfc="white", markersize=size + 1, label=label)
-        return
-    floor, place = np.full(len(at), 0.025), ax.get_xaxis_transform()
-    ax.plot(at, floor, "|", color=_MARKED, markeredgewidth=0.4, transform=place, label=label)
-
-
-def _frame(ax: Axes, heights: Floats, extent: Floats) -> None:
+def _frame(ax: Axes, heights: Floats, widths: Floats) -> None:
     """Keep a few wild slopes or intervals from flattening the rest, and say so on the figure."""
-    low, high = np.nanquantile(extent, [0.1, 0.9]).tolist()
-    low, high = low - 1.5 * (high - low), high + 1.5 * (high - low)
+    extent, tail = np.concatenate([heights - widths, heights + widths]), 0.1
+    if len(heights) > SEPARATE:
+        tail = 0.25
+    low, high = np.quantile(extent, [tail, 1 - tail]).tolist()
+    low, high = low - (high - low), high + (high - low)
     if len(heights) <= _NAMED:  # Every named unit is shown.
         low, high = min(low, heights[0]), max(high, heights[-1])
     if not (low < high and ((extent < low) | (extent > high)).any()):
         return
     hidden = int(((heights < low) | (heights > high)).sum())
-    low, high = max(low, float(np.nanmin(extent))), min(high, float(np.nanmax(extent)))
+    low, high = max(low, float(extent.min())), min(high, float(extent.max()))
     ax.set_ylim(low - (high - low) / 30, high + (high - low) / 30)
     what = counted(hidden, "unit") if hidden else "some intervals"
     ax.set_title(f"Off the scale: {what}", loc="right", fontsize="small")
 
 
 def reference(ax: Axes, value: float, label: str) -> Axes:
-    """Add a dotted line for a second estimate."""
+    """Add a dotted line for a second estimate, and keep it in view."""
     if np.isfinite(value):
         ax.axhline(value, color="0.2", linestyle=":", linewidth=1.3, label=label)
+        low, high = ax.get_ylim()
+        margin = (high - low) / 30
+        ax.set_ylim(min(low, value - margin), max(high, value + margin))
+    return ax
+
+
+def legend_above(ax: Axes) -> Axes:
+    """Put the legend over the axes, where it hides no interval."""
+    corner = 0, 1.07 if ax.get_title("right") else 1.01
+    ax.legend(loc=corner, ncols=3, frameon=False, fontsize="small")
     return ax
 
 
 def name_ends(ax: Axes, values: pd.Series) -> Axes:
     """Name the least and the greatest unit of a `ranked` figure whose axis does not name them."""
     if values.count() > _NAMED:
-        _name(ax, values.idxmin(), 1, values.min(), right=False)
-        _name(ax, values.idxmax(), values.count(), values.max(), right=True)
+        _name(ax, values.idxmin(), ax.dataLim.xmin, values.min(), right=False)
+        _name(ax, values.idxmax(), ax.dataLim.xmax, values.max(), right=True)
     return ax
 
 

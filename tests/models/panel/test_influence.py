@@ -77,12 +77,17 @@ def test_the_plot_of_slopes_marks_weak_units_and_fixed_effects(data, ax):
     results = KINDS["iv"](data)
     lines = {line.get_label(): line.get_ydata() for line in results.plot_unit_slopes(ax).lines}
     assert_allclose(lines["First-stage F below 10 (1)"], results.unit_params.loc[4, "x"])
-    assert_allclose(lines["Fixed-effects IV"], TSLS.from_formula(FORMULA, data).fit().params["x"])
+    pooled = TSLS.from_formula(FORMULA, data).fit().params["x"]
+    assert_allclose(lines[f"Fixed-effects IV: {pooled:.3g}"], pooled)
 
 
-def test_many_intervals_are_drawn_as_one_band(ax):
-    KINDS["mean group"](persistent(units=400, periods=6)).plot_unit_slopes(ax)
-    assert legend(ax) == ["Typical 95% interval", "Fixed effects", "Average"]
+def test_many_units_are_drawn_as_a_curve_and_a_band_for_the_strong_and_for_the_weak(ax):
+    results = KINDS["iv"](persistent(units=400, periods=6).eval("z = z + 0.3 * w * (unit % 2)"))
+    weak = results.first_stage.unit_f["x"] < 10
+    results.plot_unit_slopes(ax)
+    assert len(ax.collections) == 2
+    assert legend(ax)[1:3] == ["Typical 95% interval", f"First-stage F below 10 ({weak.sum()})"]
+    assert_allclose(ax.lines[1].get_ydata(), np.sort(results.unit_params["x"][weak]))
 
 
 @pytest.mark.parametrize("plot", ["unit_slopes", "heterogeneity"])
