@@ -15,8 +15,8 @@ from crcmodels import ICRC, PCIV
 from crcmodels.exceptions import CRCWarning
 
 MEAN = -0.6
-# Draws within each homogeneity test. With 99, a level of 5% is attained exactly.
-REPS = 99
+# Draws within each homogeneity test. With 19, a level of 5% is attained exactly.
+REPS = 19
 # Each draw gives an interval for every unit, so one draw in this many is enough for coverage.
 EVERY = 5
 
@@ -26,7 +26,8 @@ class Panel:
     """Simulated states whose prices follow a national series, and whose taxes and errors persist.
 
     `national` is the size of that series, `rho` the errors' autocorrelation, and `sd` the spread
-    of the slopes. The errors' scale differs across units.
+    of the slopes. The errors' scale differs across units, and is `growth` times as large in the
+    last period as in the first. `noise` is the part of the price that the tax does not explain.
     """
 
     units: int
@@ -36,9 +37,13 @@ class Panel:
     sd: float = 0
     national: float = 0.3
     missing: float = 0
+    growth: float = 1
+    noise: float = 1
 
     def __str__(self) -> str:
         gaps = f", {self.missing:.0%} missing" if self.missing else ""
+        gaps += f", errors grow {self.growth:g}-fold" if self.growth != 1 else ""
+        gaps += ", weak units" if self.noise > 1 else ""
         spread = f", spread {self.sd:g}" if self.sd else ""
         return f"{self.method}, {self.units:,} × {self.periods}, ρ = {self.rho:g}{gaps}{spread}"
 
@@ -52,13 +57,15 @@ class Panel:
 
         tax = 0.4 * series(0.9) * rng.lognormal(0, 0.3, (self.units, 1))
         demand = series(self.rho) * rng.lognormal(0, 0.3, (self.units, 1))
+        demand *= np.geomspace(self.growth**-0.5, self.growth**0.5, self.periods)
         instrumented = self.method.startswith("IV")
-        price = 0.25 * tax + self.national * series(0.9, 1) + 0.02 * series(self.rho)
-        price += 0.01 * demand * instrumented
+        price = 0.25 * tax + self.national * series(0.9, 1)
+        price += self.noise * (0.02 * series(self.rho) + 0.01 * demand * instrumented)
         slopes = rng.normal(MEAN, self.sd, (self.units, 1))
         sales = slopes * price + self.national * series(0.9, 1) + 0.04 * demand
         state, year = np.indices(shape)
         columns = {"state": state, "year": year, "y": sales, "x": price, "z": tax}
+        columns["trait"] = np.broadcast_to(rng.standard_normal((self.units, 1)), shape)
         data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
         data = data[rng.random(len(data)) >= self.missing].assign(half=lambda d: d.state % 2)
         cce = {"cce": True} if "CCE" in self.method else {}
@@ -114,18 +121,25 @@ def _coverage(results: Any, truth: pd.Series, seed: int) -> list[float]:
     return [(misses / std_errors).dropna().le(1.96).mean() for std_errors in errors]
 
 
+def _rejections(pvalues: list[float]) -> list[float]:
+    return [np.nan if np.isnan(pvalue) else pvalue <= 0.05 for pvalue in pvalues]
+
+
+def _percent(share: float) -> str:
+    return "" if np.isnan(share) else f"{share:.1%}"
+
+
 def equal(panel: Panel | Placebo, seed: int) -> list[float]:
     results, truth = panel.fit(seed)
     spread, test = results.heterogeneity.loc["x"], results.homogeneity_test(seed, reps=REPS)
     cd = results.dependence_test(seed)
-    pvalues = np.array([test.pval, test.pesaran_yamagata_pval, cd.pval, cd.classical_pval])
-    warned = any("One unit moves" in note or "Most of the var" in note for note in results.notes)
+    pvalues = [test.pval, test.swapped_pval, test.pesaran_yamagata_pval, cd.pval, cd.classical_pval]
     variances = spread[["sd_net", "sd"]] ** 2
-    return [*_coverage(results, truth, seed), *variances, *(pvalues <= 0.05), warned]
+    return [*_coverage(results, truth, seed), *variances, *_rejections(pvalues)]
 
 
 def _equal_cells(means: np.ndarray) -> list[str]:
-    return [f"{x:.1%}" for x in (*means[:2], means[2] / means[3], *means[4:])]
+    return [_percent(x) for x in (*means[:2], means[2] / means[3], *means[4:])]
 
 
 def unequal(panel: Panel, seed: int) -> list[float]:
@@ -134,13 +148,14 @@ def unequal(panel: Panel, seed: int) -> list[float]:
     gaps = [table["x"] - truth for table in (results.shrunken_unit_params, results.unit_params)]
     groups = results.by_group("half")
     covered = ((groups["lower"] <= MEAN) & (groups["upper"] >= MEAN)).mean()
-    figures = *spread[["sd", "sd_net"]], test.pval <= 0.05, *(gap.std() for gap in gaps)
-    return [_coverage(results, truth, seed)[0], *figures, covered]
+    pvalues = [test.pval, test.swapped_pval, results.mechanisms("trait").loc["trait", "pvalue"]]
+    sizes = *spread[["sd", "sd_net"]], gaps[0].std() / gaps[1].std()
+    rejections = _rejections([*pvalues, results.hausman().pval])
+    return [*sizes, _coverage(results, truth, seed)[0], covered, *rejections]
 
 
 def _unequal_cells(means: np.ndarray) -> list[str]:
-    forms = (".1%", ".3f", ".3f", ".0%", ".3f", ".3f", ".1%")
-    return [format(x, form) for x, form in zip(means, forms, strict=True)]
+    return [f"{means[0]:.3f}", f"{means[1]:.3f}", f"{means[2]:.2f}", *map(_percent, means[3:])]
 
 
 @dataclass(frozen=True)
@@ -160,42 +175,47 @@ class Row:
     def lines(self, draws: int) -> list[str]:
         seeds = range(max(round(draws * self.share_of_draws), 2))
         runs = Parallel(-1)(delayed(self._quietly)(seed) for seed in seeds)
-        cells = [str(self.panel), str(len(seeds)), *self.cells(np.nanmean(runs, axis=0))]
+        cells = [
+            str(self.panel),
+            str(len(seeds)),
+            *self.cells(pd.DataFrame(runs).mean().to_numpy()),
+        ]
         return ["| " + " | ".join(cells) + " |"]
 
 
-_EQUAL = ["Design", "Draws", "Covers", "Classical", "Net ÷ raw", "Homogeneity", "Pesaran–Yamagata"]
-_EQUAL += ["CD", "Classical CD", "Influential unit"]
-_UNEQUAL = ["Design", "Draws", "Covers", "Raw spread", "Net spread", "Power", "Shrunken error"]
-_UNEQUAL += ["Raw error", "Groups cover"]
+_EQUAL = ["Design", "Draws", "Covers", "Classical", "Net ÷ raw", "Homogeneity", "Swapped"]
+_EQUAL += ["Pesaran–Yamagata", "CD", "Classical CD"]
+_UNEQUAL = ["Design", "Draws", "Raw spread", "Net spread", "Shrunken ÷ raw error", "Units cover"]
+_UNEQUAL += ["Groups cover", "Homogeneity", "Swapped", "Mechanisms", "Hausman"]
 
 STUDIES = {
     "equal-slopes": [
         Row(panel, equal, _equal_cells, _EQUAL, share)
         for panel, share in [
-            (Panel(48, 43, 0), 1),
             (Panel(48, 43, 0.9), 1),
-            (Panel(48, 11, 0.9), 1),
-            (Panel(20, 30, 0.7), 1),
+            (Panel(48, 20, 0.9, "IV corrected"), 0.5),
+            (Panel(48, 20, 0.7, "CCE"), 1),
+            (Panel(48, 20, 0.7, "IV with CCE"), 1),
+            (Panel(500, 3, 0.5, "ICRC"), 1),
+            (Panel(500, 4, 0.5, "IV corrected", noise=4), 0.5),
+            (Panel(500, 5, 0.5, "Mean group", growth=3), 0.5),
+            (Panel(48, 20, 0.9, "Mean group"), 1),
+            (Panel(48, 11, 0), 1),
             (Panel(48, 20, 0.7, missing=0.2), 1),
             (Panel(48, 20, 0.9, "IV without effects", national=0), 1),
-            (Panel(48, 20, 0.9, "IV corrected"), 0.5),
-            (Panel(48, 20, 0.9, "Mean group"), 1),
-            (Panel(48, 8, 0.5, "Mean group"), 1),
-            (Panel(48, 20, 0.7, "CCE"), 0.5),
-            (Panel(500, 3, 0.5, "ICRC"), 1),
-            (Panel(500, 5, 0.9, "ICRC"), 1),
+            (Panel(200, 5, 0.9, "ICRC"), 1),
             (Placebo("cigarettes"), 0.4),
             (Placebo("traffic deaths"), 0.4),
         ]
     ],
     "unequal-slopes": [
-        Row(panel, unequal, _unequal_cells, _UNEQUAL, 0.4)
-        for panel in [
-            Panel(48, 43, 0.9, sd=0.1),
-            Panel(48, 43, 0.9, "IV corrected", sd=0.1),
-            Panel(48, 20, 0.5, "Mean group", sd=0.1),
-            Panel(500, 4, 0.5, "ICRC", sd=0.2),
+        Row(panel, unequal, _unequal_cells, _UNEQUAL, share)
+        for panel, share in [
+            (Panel(48, 20, 0.7, sd=0.1), 1),
+            (Panel(48, 20, 0.7, "IV corrected", sd=0.1), 1),
+            (Panel(48, 20, 0.7, "Mean group", sd=0.1), 1),
+            (Panel(48, 20, 0.7, "CCE", sd=0.2), 1),
+            (Panel(500, 4, 0.5, "ICRC", sd=0.2), 1),
         ]
     ],
 }

@@ -14,11 +14,14 @@ from crcmodels.numerics.serial_covariance import (
     residual_dof,
     tempering,
 )
-from crcmodels.numerics.types import Floats
+from crcmodels.numerics.types import Floats, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
 
 # Draws are made a few at a time, in arrays of about this size.
 _CELLS = 100_000
+# Five units can be dealt out in 120 ways, and fewer in too few for a p-value.
+_FEWEST = 5
+_TIE = 1e-10
 
 
 class EqualSlopes:
@@ -69,6 +72,41 @@ class EqualSlopes:
             errors = timeline.draw(theta, rng, min(batch, reps - done))
             beyond += int((self._predicted_share(errors) <= observed).sum())
         return float(1 / observed) if observed > 0 else np.inf, (beyond + 1) / (reps + 1)
+
+
+def swapped_pvalue(
+    basis: UnitBasis,
+    tested: int,
+    residuals: Floats,
+    times: Ints,
+    reps: int,
+    rng: np.random.Generator,
+) -> float:
+    """Return the p-value of the squared projections when units swap their residuals at random.
+
+    It needs no model of the errors over time, but learns nothing from a movement that all units'
+    regressors share. Only units with the same `times` swap; it is NaN unless most can.
+    """
+    groups, order = basis.groups, np.lexsort((times, basis.groups.codes))
+    lengths, moving = np.sqrt(groups.dot(residuals, residuals)), basis.squares[-tested:].any(axis=0)
+    units = np.flatnonzero(moving & (residual_dof(basis) > 0) & (lengths > 0))
+    # Sums of a random number for each period tell the units' calendars apart.
+    marks = np.random.default_rng(0).random(times.max() + 1)
+    calendars = np.unique(groups.sum(marks[times[order]])[units], return_inverse=True)[1]
+    sizes = np.bincount(calendars)
+    if 2 * sizes[sizes > 1].sum() < max(len(units), 2 * _FEWEST):
+        return np.nan
+    sets = np.split(units[np.argsort(calendars, kind="stable")], np.cumsum(sizes)[:-1])
+    vectors, totals = np.array(basis.vectors[-tested:]), np.zeros(reps + 1)
+    for members in (members for members in sets if len(members) > 1):
+        rows = order[groups.starts[members, None] + np.arange(groups.counts[members[0]])]
+        directions = vectors[:, rows] * basis.scales[-tested:, members, None]
+        errors, batch = residuals[rows] / lengths[members, None], max(_CELLS // rows.size, 1)
+        totals[0] += (np.einsum("kut,ut->ku", directions, errors) ** 2).sum()
+        for part in np.split(totals[1:], range(batch, reps, batch)):
+            donors = rng.permuted(np.tile(np.arange(len(members)), (len(part), 1)), axis=1)
+            part += (np.einsum("kut,dut->dku", directions, errors[donors]) ** 2).sum(axis=(1, 2))
+    return float(np.mean(totals >= totals[0] * (1 - _TIE)))
 
 
 def pesaran_yamagata(basis: UnitBasis, residuals: Floats, regressors: Floats) -> float:

@@ -15,7 +15,7 @@ from crcmodels.inference.covariance import FEW_CLUSTERS, concentration
 from crcmodels.numerics.types import Floats
 
 # A unit is influential if it moves the average by this many standard errors, ...
-_MUCH = 1 / 3
+_MUCH = 0.4
 # ... and normal slopes would put some unit as far out in no more than this share of samples.
 _CHANCE = 0.01
 _LOOK = "Report the estimate without it too: leave_one_out() gives it."
@@ -59,9 +59,9 @@ def _outlier(
     if not (unusual and abs(move) > _MUCH * np.linalg.norm(scores) > 0):
         return []
     text = (
-        f"One unit moves the average of {quoted(term)} by much: {units.name} {quoted(units[at])} "
-        f"has a slope of {slopes[at]:.3g}, and {'raises' if move > 0 else 'lowers'} the average, "
-        f"{average:.3g}, by about {abs(move):.2g} ({abs(move) / np.linalg.norm(scores):.1f} "
-        f"standard errors). {_LOOK}"
+        f"One unit moves the average of {quoted(term)} noticeably: {units.name} "
+        f"{quoted(units[at])} has a slope of {slopes[at]:.3g}, and "
+        f"{'raises' if move > 0 else 'lowers'} the average, {average:.3g}, by about "
+        f"{abs(move):.2g} ({abs(move) / np.linalg.norm(scores):.1f} standard errors). {_LOOK}"
     )
     return [Note(text, InferenceWarning)]

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
+
 from crcmodels.inference.contract import Estimate, Estimator
 from crcmodels.numerics.types import Bools, Floats, Ints
 
@@ -63,6 +65,9 @@ class UnitFit:
         From an estimator, and the `Finish` that gives the same from a draw's coefficients, to an
         estimator that reuses the draws of the fit. By default, the first table
         calls `refit` for each draw, and later ones reuse that.
+    hidden
+        Errors of the common part that no score or draw shows, as the independent moves of one
+        standard deviation that they give to the coefficients: (moves, own, units).
     """
 
     refit: Callable[[Floats | None], Floats]
@@ -72,3 +77,11 @@ class UnitFit:
     noise_weights: Callable[[int], Floats] | None = None
     controls: tuple[str, ...] = ()
     staged: Callable[[Estimator, Finish], Estimator] | None = None
+    hidden: Floats | None = None
+
+    def hidden_moves(self, rows: Ints, loadings: Floats) -> Floats:
+        """Return how `hidden` moves the sums of `rows` with `loadings`, (moves, rows × sums)."""
+        size = len(rows) * len(loadings)
+        if self.hidden is None:
+            return np.empty((0, size))
+        return (np.nan_to_num(self.hidden[:, rows]) @ loadings.T).reshape(-1, size)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from crcmodels._storage import stored
@@ -47,13 +46,12 @@ class DependenceTest(DisplayedTest):
         """The two-sided p-value of `stat` from the standard normal."""
         return float(2 * special.ndtr(-abs(self.stat)))
 
-    def _table(self) -> pd.DataFrame:
+    def _rows(self) -> dict[str, tuple[float, float]]:
         label = "CD with random signs" if self.randomized else "CD"
-        rows = {
-            label: (self.stat, self.pval),
-            "The same, assuming no serial correlation": (self.stat, self.classical_pval),
+        return {
+            f"{label}, allowing for serial correlation": (self.stat, self.pval),
+            f"{label}, assuming no serial correlation": (self.stat, self.classical_pval),
         }
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "pvalue"])
 
 
 def dependence(
@@ -66,7 +64,7 @@ def dependence(
             "dependence_test() compares units period by period, and the model has no period. "
             "Pass time= to from_formula."
         )
-    periods = period.codes if layout.times is None else layout.times
+    periods = layout.places
     randomized = cce or _has_period_effects(layout, periods, period.size)
 
     shape, cells = (groups.size, period.size), groups.codes * period.size + periods

@@ -36,12 +36,21 @@ class DisplayedTest(ABC):
         """statsmodels' name for `pval`."""
         return self.pval
 
+    @property
+    def caution(self) -> str | None:
+        """Why `pval` should not be taken at face value, if the data give a reason."""
+        return None
+
     @abstractmethod
+    def _rows(self) -> dict[str, tuple[float, float]]:
+        """Return the statistics and their p-values, by label."""
+
     def _table(self) -> pd.DataFrame:
-        """Return the statistics and their p-values."""
+        return pd.DataFrame.from_dict(self._rows(), "index", columns=["statistic", "pvalue"])
 
     def _facts(self) -> dict[str, str]:
-        return {"Null hypothesis": self.null} | ({"NaN": self.reason} if self.reason else {})
+        facts = {"Null hypothesis": self.null, "NaN": self.reason, "Caution": self.caution}
+        return {label: text for label, text in facts.items() if text}
 
     def __repr__(self) -> str:
         facts = (f"{label}: {text}" for label, text in self._facts().items())

@@ -19,6 +19,15 @@ from crcmodels.models.panel.roster import units_of
 from crcmodels.numerics.orthogonal import orthogonalize
 from crcmodels.numerics.types import Bools, Floats
 
+_HEADINGS = {
+    "pciv": "PCIV",
+    "icrc": "ICRC",
+    "feiv": "Fixed effects",
+    "fe": "Fixed effects",
+    "estimate": "Difference",
+    "std_error": "Std. error",
+}
+
 
 class PooledFit:
     """The fit with unit effects and one slope for each of `terms`, on the `listed` units.
@@ -83,17 +92,26 @@ class HausmanTest(WaldTest):
     difference: pd.DataFrame
 
     def _tables(self) -> list[pd.DataFrame]:
-        gap = self.difference[["estimate", "std_error"]].rename(columns={"estimate": "difference"})
-        return [self.estimates.join(gap)]
+        table = self.estimates.join(self.difference[["estimate", "std_error"]])
+        return [table.rename(columns=_HEADINGS)]
 
 
 def hausman(
-    names: list[str], ours: Estimate, pooled: Estimate, plan: Plan, estimator: str
+    names: list[str],
+    ours: Estimate,
+    pooled: Estimate,
+    hidden: Floats,
+    plan: Plan,
+    estimators: tuple[str, str],
 ) -> HausmanTest:
-    """Test the difference with the difference of the scores. Neither need be efficient."""
+    """Test the difference with the difference of the scores. Neither need be efficient.
+
+    `hidden` is the covariance of `ours` that its scores do not show.
+    """
     gap, cov = ours.params - pooled.params, plan.sandwich(ours.influence - pooled.influence)
-    cov *= np.nan if plan.n_clusters < 2 else 1
-    other, column = ("fixed-effects IV", "feiv") if estimator == "PCIV" else ("fixed effects", "fe")
+    cov += np.nan if plan.n_clusters < 2 else hidden
+    estimator, other = estimators
+    column = "feiv" if estimator == "PCIV" else "fe"
     null = f"{estimator} and {other} estimate the same slopes"
     return HausmanTest(
         **vars(wald("Hausman test", null, gap, cov, plan.df)),

@@ -61,14 +61,18 @@ class Layout:
         except DataError:
             return None
 
+    @property
+    def places(self) -> Ints:
+        """`times` if they are known; else the periods in any order, or each unit's row numbers."""
+        if self.period is None:
+            return np.arange(self.groups.rows) - self.groups.starts[self.groups.codes]
+        return self.period.codes if self.times is None else self.times
+
     @cached_property
     def timeline(self) -> Timeline:
         """The rows' places in time."""
-        design, times = self.design, self.times
-        if times is None:
-            times = np.arange(design.nobs) if self.period is None else self.period.codes
         ordered = self.times is not None
-        return Timeline(self.groups, times, intercept=design.intercept, ordered=ordered)
+        return Timeline(self.groups, self.places, intercept=self.design.intercept, ordered=ordered)
 
     def order_notes(self) -> list[Note]:
         """Warn if serial correlation cannot be allowed for."""

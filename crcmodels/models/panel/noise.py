@@ -125,8 +125,11 @@ class Noise:
         slopes, size = self._slopes, plan.n_clusters
         loadings = np.eye(len(slopes.params))[slopes.reported][:, :, None] * slopes.shares
         leading = plan.totals(self._fit.propagate(loadings))
+        hidden = np.zeros_like(self.params)
+        if self._fit.hidden is not None:
+            hidden += (self._fit.hidden[:, slopes.reported] ** 2).sum(axis=0)
         if not leading.any():
-            return np.zeros_like(self.params)
+            return hidden
         if size <= _EACH_CLUSTER:
             directions = np.eye(size)
         else:
@@ -138,7 +141,7 @@ class Noise:
         for direction in directions:
             nudge = _STEP * (direction if plan.clusters is None else direction[plan.clusters])
             total += (self._fit.refit(1 + nudge)[slopes.reported] - centre) ** 2
-        return total * plan.scale / _STEP**2
+        return hidden + total * plan.scale / _STEP**2
 
     @cached_property
     def net(self) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ from crcmodels._messages import Note, announce, listed
 from crcmodels._options import flag, lazy, public, whole_number
 from crcmodels.design.unit_traits import unit_groups, unit_traits
 from crcmodels.exceptions import IdentificationError, OptionError
+from crcmodels.inference.contract import Estimator
 from crcmodels.inference.covariance import infer
 from crcmodels.inference.tidy import tidy
 from crcmodels.models.base_model import callers_namespace
@@ -40,8 +41,8 @@ class PanelResults(UnitResults):
         """The spread of each slope across units, weighted as the average is.
 
         ``sd_net`` takes the units' own noise out of ``sd``; zero means that noise accounts for it
-        all. ``correlation`` is with `implicit_weights`: it is what separates fixed effects from
-        the average.
+        all. ``correlation`` is that of the estimated slopes, noise and all, with
+        `implicit_weights`. To test whether it matters, use `hausman`.
         """
         shares = self.unit_weights[self.unit_weights > 0]
         frames = self.unit_params[self._slope_names], self._implicit_weights
@@ -101,7 +102,9 @@ class PanelResults(UnitResults):
         The covariance of the difference is always analytic, with the clusters of the fit.
         """
         ours, pooled = self._estimator()(None, True)[self._slopes_at], self._pooled.estimate()
-        return hausman(self._slope_names, ours, pooled, self._plan, self._estimator_name)
+        slopes, names = self._unit_slopes, (self._estimator_name, self._pooled_name)
+        moves = self._unit_fit.hidden_moves(slopes.reported[self._slopes_at], slopes.shares[None])
+        return hausman(self._slope_names, ours, pooled, moves.T @ moves, self._plan, names)
 
     @public
     def mechanisms(self, traits: Any, *, term: str | None = None, data: Any = None) -> pd.DataFrame:
@@ -227,6 +230,10 @@ class PanelResults(UnitResults):
         """Flag the units whose first stage is weak, if there is a first stage."""
         return None
 
+    def _from_scratch(self) -> Estimator:
+        """Return `_estimator`, which here must also recompute what draws hold fixed in the data."""
+        return self._estimator()
+
     def _slope_overview(self) -> tuple[list[Grid], list[str]]:
         """Return the tables and the remarks about the unit slopes, for the summary."""
         if not self._slope_names:
@@ -234,10 +241,8 @@ class PanelResults(UnitResults):
         spread, (net, std_errors), at = self._slope_spread, self._noise.net, self._slopes_at
         if gaps := self._noise.gaps("The spread net of noise"):
             return [overview.spread_grid(spread)], [note.text for note in gaps]
-        remarks = overview.spread_remarks(spread, net[at], std_errors[at])
-        remarks += overview.homogeneity_remark(
-            self._homogeneity if is_quick(self._layout) else None
-        )
+        test = self._homogeneity if is_quick(self._layout) else None
+        remarks = overview.remarks(spread, net[at], std_errors[at], test)
         remarks += [note.text for note in self._layout.order_notes()]
         return [overview.spread_grid(spread)], remarks
 
@@ -260,7 +265,8 @@ class PanelResults(UnitResults):
         estimate = projection.estimate(self._unit_slopes.params, fit, plan.uses_scores)
         inference = infer(projection.estimator(fit), plan, estimate)
         announce([*notes, *inference.failures(list(index))])
-        std_errors = inference.std_errors.copy()
+        moves = fit.hidden_moves(projection.rows, projection.loadings(projection.weights))
+        std_errors = np.sqrt(inference.std_errors**2 + (moves**2).sum(axis=0))
         if no_errors is not None:
             std_errors[np.tile(no_errors, len(terms))] = np.nan
         return tidy(index, inference.params, std_errors, plan.df)
@@ -293,14 +299,15 @@ class PanelResults(UnitResults):
     @lazy
     def _refitted_without(self) -> Floats:
         inference = self._inference
-        if self.cov_type == "jackknife" and inference.draws is not None:
+        same = self.cov_type == "jackknife" and not self._unit_fit.controls
+        if same and inference.draws is not None:
             return inference.draws
-        return leave_one_out.refitted(self._estimator(), self._plan, len(inference.params))
+        return leave_one_out.refitted(self._from_scratch(), self._plan, len(inference.params))
 
     @lazy
     def _approximated_without(self) -> tuple[Floats, list[Note]]:
         shares, count = self._unit_slopes.shares, len(self.params)
-        return leave_one_out.approximated(self._estimator(), self._plan, shares, count)
+        return leave_one_out.approximated(self._from_scratch(), self._plan, shares, count)
 
 
 def _generator(seed: Any) -> np.random.Generator:

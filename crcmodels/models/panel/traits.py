@@ -89,18 +89,19 @@ def small_groups(projection: Projection, labels: pd.Index, plan: Plan) -> tuple[
     """Flag the groups that have no standard error, and warn of those whose own is unreliable."""
     counts = np.count_nonzero(plan.totals(projection.traits * projection.weights), axis=1)
     notes, inference = [], plan.cov_type != "none"
+    where = f"where {labels.name} is"
     if (empty := counts == 0).any():
-        text = f"No unit of {labels.name} {listed(labels[empty])} is in the average, so it is NaN."
+        text = f"The average {where} {listed(labels[empty])} is NaN: no unit there has a weight."
         notes.append(Note(text, NotEstimableWarning))
     if inference and (lone := counts == 1).any():
         text = (
-            f"The standard error of {labels.name} {listed(labels[lone])} is NaN: a group needs "
+            f"The standard error {where} {listed(labels[lone])} is NaN: a group needs "
             "several clusters to show its variance. Merge it with another."
         )
         notes.append(Note(text, NotEstimableWarning))
     if inference and (few := (counts > 1) & (counts < FEW_CLUSTERS)).any():
         text = (
-            f"There are fewer than {FEW_CLUSTERS} clusters in {labels.name} {listed(labels[few])}, "
+            f"There are fewer than {FEW_CLUSTERS} clusters {where} {listed(labels[few])}, "
             "so those standard errors tend to be too small. Coarser groups are safer."
         )
         notes.append(Note(text, InferenceWarning))

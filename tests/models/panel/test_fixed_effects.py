@@ -49,10 +49,13 @@ def test_with_nothing_common_both_weights_rebuild_fixed_effects_iv(data):
 
 @pytest.mark.parametrize("weights", [None, "size"])
 def test_hausman_uses_the_difference_of_the_scores(data, weights):
+    controls = smf.ols("y ~ w + C(unit) + C(year)", data).exog
+
     def gap(counts):
         ours = pciv(data, ["x"], ["z"], [], ["w"], ["year"], weights, counts)[0][0]
         rows = counts[data.unit] * (data[weights].to_numpy() if weights else 1)
-        return np.array([ours - TSLS.from_formula(FORMULA, data, weights=rows).fit().params["x"]])
+        x, z = (np.column_stack([data[v], controls]) for v in "xz")
+        return ours - np.linalg.solve(z.T * rows @ x, z.T * rows @ data.y.to_numpy())[:1]
 
     test = PCIV.from_formula(FORMULA, data, weights=weights).fit(debiased=False).hausman()
     assert (test.df, list(test.estimates)) == (1, ["pciv", "feiv"])

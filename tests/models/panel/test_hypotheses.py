@@ -1,5 +1,5 @@
 import pickle
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 import pytest
@@ -61,6 +61,43 @@ def test_unequal_slopes_are_found_and_shown_in_the_summary(kind):
     results = KINDS[kind](persistent(units=30, rho=0.5, sd=0.5))
     assert results.homogeneity_test().pval == 1 / 500
     assert "same slope of 'x': p = 0.002" in " ".join(str(results).split())
+
+
+def test_swapping_residuals_is_the_literal_permutation_test():
+    data = persistent(1, 12, 6, rho=0, sd=0.1).query("unit % 2 == 1 or year != 3")
+    data = data.assign(v=data.w).sample(frac=1, random_state=0)
+    units = within(data.sort_values("year"))
+    hats = [x @ np.linalg.pinv(x) for _, x, _ in units]
+    halves = []
+    for members in (range(0, 12, 2), range(1, 12, 2)):
+        errors = [units[j][2] / np.linalg.norm(units[j][2]) for j in members]
+        leans = np.array([[e @ hats[i] @ e for e in errors] for i in members])
+        halves.append(leans[range(6), list(permutations(range(6)))].sum(axis=1))
+    totals = np.add.outer(*halves)
+    results = PCIV.from_formula("y ~ x + v | unit", data, time="year").fit()
+    expected = np.mean(totals >= totals[0, 0])
+    assert 0.05 < expected < 0.95
+    assert results.homogeneity_test(reps=9999).swapped_pval == pytest.approx(expected, abs=0.02)
+
+
+def test_units_that_share_no_calendar_cannot_swap():
+    data = persistent(units=18).query("unit != year")
+    test = KINDS["mean group"](data).homogeneity_test(reps=19)
+    assert np.isnan(test.swapped_pval)
+    assert "swapped" not in repr(test)
+
+
+@pytest.mark.parametrize(("scale", "words"), [(4, "could also cause"), (0.2, "no evidence of")])
+def test_errors_that_change_over_time_get_a_caution(scale, words):
+    data, rng = persistent(units=400, periods=5), np.random.default_rng(0)
+    x = 4.0 * (data.year == 0) + 0.5 * rng.standard_normal(len(data))
+    y = x + np.where(data.year == 0, scale, 1) * rng.standard_normal(len(data))
+    results = KINDS["mean group"](data.assign(x=x, y=y))
+    test = results.homogeneity_test()
+    assert not 0.01 < test.pval < 0.99
+    assert 0.01 < test.swapped_pval < 0.99
+    assert words in test.caution
+    assert words in " ".join(str(results).split())
 
 
 def test_one_slope_can_be_tested_alone():

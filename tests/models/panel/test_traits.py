@@ -79,7 +79,7 @@ def test_small_groups_are_warned_of(data):
     results = PCIV.from_formula(FORMULA, data).fit("jackknife")
     groups = pd.Series(["alone", *["few"] * 3, *["many"] * 12], pd.RangeIndex(16, name="unit"))
     with (
-        pytest.warns(InferenceWarning, match="fewer than 10 clusters in group 'few'"),
+        pytest.warns(InferenceWarning, match="fewer than 10 clusters where group is 'few'"),
         pytest.warns(NotEstimableWarning, match="'alone' is NaN"),
     ):
         table = results.by_group(groups)
