@@ -68,6 +68,21 @@ class WaldTest:
         return self.df
 
     @property
+    def dist_name(self) -> str:
+        """The distribution that gives the p-value, as linearmodels spells it."""
+        return f"chi2({self.df})" if self.df_denom is None else f"F({self.df},{self.df_denom})"
+
+    @property
+    def critical_values(self) -> dict[str, float]:
+        """The values of `stat` that reject at 10%, 5% and 1%."""
+        sizes = np.array([0.1, 0.05, 0.01])
+        if self.df_denom is None:
+            values = special.chdtri(self.df, sizes)
+        else:
+            values = self.df * special.fdtri(self.df, self.df_denom, 1 - sizes)
+        return {f"{size:.0%}": float(value) for size, value in zip(sizes, values, strict=True)}
+
+    @property
     def outcome(self) -> str:
         """The statistic and p-value in one line."""
         if self.reason is not None:

@@ -1,9 +1,12 @@
 """statsmodels' everyday calls, against statsmodels itself where the model is the same."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
 from crcmodels import GCRC, TSLS
@@ -27,6 +30,15 @@ def test_f_test(pair, restriction):
     ours, theirs = (results.f_test(restriction) for results in pair)
     for name in ("fvalue", "statistic", "pvalue", "df_num", "df_denom"):
         assert getattr(ours, name) == pytest.approx(getattr(theirs, name))
+
+
+def test_a_wald_test_gives_its_critical_values(data):
+    ours, theirs = (m.from_formula("y ~ 1 + x + w", data).fit() for m in (TSLS, IV2SLS))
+    test, peer = (results.wald_test(formula="x = 1, w = 0") for results in (ours, theirs))
+    assert test.dist_name == peer.dist_name
+    assert test.critical_values == pytest.approx(peer.critical_values)
+    f_test = ours.f_test("x = 1, w = 0")
+    assert replace(f_test, stat=f_test.critical_values["5%"]).pval == pytest.approx(0.05)
 
 
 def test_summary_frame(pair):
