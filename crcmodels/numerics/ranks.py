@@ -6,6 +6,7 @@ Each class has `ranks`, and `pull_back`: given g, (outputs, rows), it returns Σ
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
@@ -116,6 +117,13 @@ class QuantileRanks:
 
     def _inverse_hessians(self, which: Ints) -> Floats:
         """Return the inverse of J(τ) = Σ f z z' at these quantiles."""
+        return self._all_inverses[which] if 2 * len(which) > len(self.taus) else self._invert(which)
+
+    @cached_property
+    def _all_inverses(self) -> Floats:
+        return self._invert(np.arange(len(self.taus)))
+
+    def _invert(self, which: Ints) -> Floats:
         k = self._design.shape[1]
         hessians = np.zeros((len(which), k * k))
         for at, densities in self._densities(which):
@@ -131,10 +139,9 @@ class QuantileRanks:
         density = np.concatenate(
             [f[np.arange(len(f)), own[at]] for at, f in self._densities(every)]
         )
-        by_quantile = sparse.csr_matrix(
-            (density, (own, np.arange(len(own)))), (len(every), len(own))
-        )
-        pulls = np.stack([by_quantile @ (self._design * row[:, None]) for row in gradient], axis=1)
+        starts, shape = np.arange(len(own) + 1), (len(every), len(own))
+        by_quantile = (sparse.csc_matrix((density * row, own, starts), shape) for row in gradient)
+        pulls = np.stack([matrix @ self._design for matrix in by_quantile], axis=1)
         directions = (pulls @ self._inverse_hessians(every)).reshape(len(every), -1)
         scores = np.empty_like(gradient)
         for at, fitted in self._fitted():
