@@ -9,6 +9,8 @@ from benchmarks.published import BANDWIDTHS
 from benchmarks.scoring import REPS, Design, Outcome, Outcomes, fitted, outcome_of, score
 from crcmodels import GCRC, TSLS, datasets
 
+_FEW_REPS = 49
+
 
 def masten_torgovitsky(seed: int, gamma: float, rows: int) -> Outcomes:
     sim = datasets.simulate_masten_torgovitsky(rows, gamma=gamma, seed=seed)
@@ -40,7 +42,7 @@ def cross_section(seed: int, gamma: float, rows: int, ranks: str, cov_type: str)
 
 def local_linear(seed: int, gamma: float, rows: int, ranks: str, cov_type: str) -> Outcomes:
     sim = datasets.simulate_masten_torgovitsky(rows, gamma=gamma, seed=seed)
-    draws = {"reps": 49, "seed": seed} if cov_type == "bootstrap" else {}
+    draws = {"reps": _FEW_REPS, "seed": seed} if cov_type == "bootstrap" else {}
     options = {"cov_type": cov_type, "ranks": ranks, "degree": 1, **draws}
     return {cov_type: score(GCRC.from_formula(sim.formula, sim.data), sim, "x", **options)}
 
@@ -68,6 +70,19 @@ def equal_ranges(seed: int, degree: int, clustered: bool) -> Outcomes:
     results, warned = fitted(model.fit, cov_type="analytic", degree=degree, **options)
     gap, test = np.diff(results.by_range["estimate"].xs("x", level="term"))[0], results.range_test()
     return {f"degree={degree}": Outcome(gap, abs(gap) / test.stat**0.5, test.pval > 0.05, warned)}
+
+
+def schooling(seed: int, shift: float) -> Outcomes:
+    """Round X to whole years, which a binary instrument moves by `shift`. The mean slope is 0.1."""
+    rng = np.random.default_rng(seed)
+    z, (v, e) = rng.integers(2, size=3000), rng.standard_normal((2, 3000))
+    x = np.round(12 + shift * z + 2 * v)
+    data = pd.DataFrame({"z": z, "x": x, "y": (0.1 + 0.01 * v) * (x - 12) + 0.1 * v + 0.4 * e})
+    model, outcomes = GCRC.from_formula("y ~ [x ~ z]", data), {}
+    for degree in (0, 1):
+        results, warned = fitted(model.fit, degree=degree, reps=_FEW_REPS, seed=seed)
+        outcomes[f"degree={degree}"] = outcome_of(results.tidy().loc["x"], 0.1, warned)
+    return outcomes
 
 
 def placebo(seed: int, degree: int) -> Outcomes:
@@ -104,6 +119,7 @@ STUDIES = {
         ),
         Design("Irrelevant instrument", placebo, (1,), (), 0.2),
     ],
+    "gcrc-ties": [Design(f"Shift of {s:g} years", schooling, (s,), (), 0.1) for s in (0.6, 1.5)],
     "masten-torgovitsky": [
         Design(f"γ = {g:g}, N = {n:,}", masten_torgovitsky, (g, n), [*zip(*f, strict=True)])
         for (g, n), f in published.MASTEN_TORGOVITSKY.items()

@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from crcmodels.design.blocks import Design
-from crcmodels.models.gcrc.core import Average, Fit
+from crcmodels.models.gcrc.core import Average, Fit, Query
 from crcmodels.models.gcrc.screening import focus_of, names_of, regressors_of
 from crcmodels.models.gcrc.settings import Settings
 from crcmodels.numerics.kernels import KERNELS
@@ -86,6 +88,27 @@ def workable(design: Design, fit: Fit, settings: Settings, start: float) -> floa
             return None
         width = float(f"{1.15 * width:.2g}")
     return width
+
+
+def share_of_ols(design: Design, fit: Fit, query: Query) -> float:
+    """Return about how much of the bias of OLS an average keeps, for the worst basic variable.
+
+    The outcome is replaced by the normal score of the rank: a pure confounder, whose true slopes
+    are zero. The share is the regression of the effect that the average finds on that of OLS.
+    """
+    problem, shares = fit.problem, []
+    # The last orthogonal regressors are the endogenous terms, net of the exogenous ones.
+    last = slice(-len(focus_of(design)), None)
+    weighted = problem.regressors * problem.weights
+    for ranks in fit.ranks:
+        scores = special.ndtri(pd.Series(ranks).rank().to_numpy() / (len(ranks) + 1))
+        placebo = Average(Fit(replace(problem, outcome=scores), ranks=fit.ranks), query)
+        ours = np.linalg.solve(
+            problem.to_params[last, last], np.nan_to_num(placebo.params[0, last])
+        )
+        ols = np.linalg.solve(weighted @ problem.regressors.T, weighted @ scores)[last]
+        shares.append(ours @ ols / (ols @ ols))
+    return float(max(shares))
 
 
 def _nearly_all(fit: Fit) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,15 @@ from crcmodels.exceptions import (
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.models.gcrc import ties
 from crcmodels.models.gcrc.averaging import Averaging, in_brief, length, slivered
-from crcmodels.models.gcrc.bandwidth import LEAST_COVERAGE, chosen, least_covered, workable
+from crcmodels.models.gcrc.bandwidth import (
+    LEAST_COVERAGE,
+    chosen,
+    least_covered,
+    share_of_ols,
+    workable,
+)
 from crcmodels.models.gcrc.core import Average, Ranges, within
-from crcmodels.models.gcrc.first_stage import GCRCFirstStage, strong_ranges
+from crcmodels.models.gcrc.first_stage import GCRCFirstStage, strong_ranges, weak_share
 from crcmodels.models.gcrc.screening import focus_of, is_discrete, names_of
 from crcmodels.models.gcrc.settings import Settings
 from crcmodels.numerics.types import Floats
@@ -31,6 +38,8 @@ _WEAK_SHARE = 1 / 3
 _UNEVEN = 0.05
 # A bandwidth is called wide above this multiple of the default one.
 _WIDE = 1.5
+# An estimate is called close to OLS when it keeps more than this share of that bias.
+_LIKE_OLS = 1 / 3
 # An average over less than this share of the ranks is no answer to the question.
 _TOO_FEW = 0.1
 _NO_LINE = "The ranks are too few, or tied to the regressors. Use degree=0."
@@ -60,10 +69,10 @@ def unestimable(design: Design, settings: Settings, average: Average) -> list[No
     )
     if not serious:
         return [Note(text)]
-    remedy = "A larger bandwidth helps."
+    remedy = "A larger bandwidth helps, but adds smoothing bias."
     if settings.degree and not Average(average.fit, settings.query(1e6 * bandwidth)).coverage.all():
         remedy = _NO_LINE
-    return [Note(f"{text} {remedy}", NotEstimableWarning)]
+    return [Note(f"{text} {remedy}", NotEstimableWarning, "not estimable at every rank")]
 
 
 def widened(planned: float, bandwidth: float) -> list[Note]:
@@ -81,13 +90,20 @@ def smoothing_bias(
 ) -> list[Note]:
     """Say that intervals ignore the bias of smoothing, and warn if the bandwidth is wide."""
     default = bandwidth = average.query.bandwidth
+    tied = any(map(is_discrete, design.endog.values))
+    check = "See sensitivity()." if settings.degree else "See sensitivity(degrees=[0, 1])."
+    if not (settings.degree or tied):
+        check = f"{check[:-1]}: degree=1 removes most of that bias."
+    # Ties force wide windows on the default too, so the bandwidth alone does not show the harm.
+    if tied and (share := share_of_ols(design, average.fit, average.query)) > _LIKE_OLS:
+        text = (
+            f"At this bandwidth the estimate keeps about {min(share, 1):.0%} of the bias of OLS, "
+            "because each window mixes rows of different ranks. Do not rely on its standard error "
+            f"or interval, however small. {check}"
+        )
+        return [Note(text, InferenceWarning, "close to OLS")]
     if rule != "auto" and bandwidth > _WIDE * ties.bridging(bands):
         default = chosen(design, average.fit, settings, "auto")[0].query.bandwidth
-    check = "See sensitivity()."
-    if not settings.degree:
-        check = "See sensitivity(degrees=[0, 1]): degree=1 removes most of that bias."
-        if any(map(is_discrete, design.endog.values)):
-            check = "See sensitivity(). With this many ties degree=1 is no sure cure."
     if bandwidth <= _WIDE * default:
         return [Note(f"Intervals leave out the bias from smoothing. {check}")]
     text = (
@@ -122,6 +138,7 @@ def unmoved_ranks(
     if not inside:
         return []
     widest = sorted(inside, key=lambda band: band.low - band.high)[:3]
+    widest.sort(key=lambda band: (band.name, band.low))
     where = [f"{b.name} = {b.value:g} at ranks {b.low:.2f} to {b.high:.2f}" for b in widest]
     where += [counted(len(inside) - 3, "narrower band")] if len(inside) > 3 else []
     text = (
@@ -129,19 +146,26 @@ def unmoved_ranks(
         f"{'; '.join(where)}. β(r) is not identified there, so the average can swing with "
         "the bandwidth and the number of quantiles."
     )
-    clear = settings.averaging.reached(ties.clear_of(bands, ranges), average.points)
-    start, width = max(ties.bridging(bands), average.query.bandwidth), None
-    if length(clear) >= _TOO_FEW * length(ranges):
-        width = workable(design, average.fit, settings.over(clear), start)
-    if width is None:
-        remedy = "Too few other ranks are left to average over. TSLS needs no ranks."
-    else:
-        pairs = ", ".join(f"({low:g}, {high:g})" for low, high in clear)
-        remedy = (
-            f"For a stable average over the other ranks, fit with rank_range=[{pairs}], "
-            f"bandwidth={width:g}."
-        )
+    remedy = _stable_call(design, settings, average, bands)
     return [Note(f"{text} {remedy}", WeakInstrumentWarning, "ranks not moved")]
+
+
+def _stable_call(
+    design: Design, settings: Settings, average: Average, bands: Sequence[ties.Band]
+) -> str:
+    """Spell a fit that leaves out the `bands`, unless it would be stable only by being OLS."""
+    ranges, fit = settings.averaging.ranges, average.fit
+    clear = settings.averaging.reached(ties.clear_of(bands, ranges), average.points)
+    if length(clear) < _TOO_FEW * length(ranges):
+        return "Too few other ranks are left to average over. TSLS needs no ranks."
+    for degree in range(settings.degree, 2):
+        other = replace(settings.over(clear), degree=degree)
+        width = workable(design, fit, other, max(ties.bridging(bands), average.query.bandwidth))
+        if width and abs(share_of_ols(design, fit, other.query(width))) <= _LIKE_OLS:
+            pairs = ", ".join(f"({low:g}, {high:g})" for low, high in clear)
+            call = f"rank_range=[{pairs}], bandwidth={width:g}" + ", degree=1" * degree
+            return f"For a stable average over the other ranks, fit with {call}."
+    return "No bandwidth bridges these ties without the bias of OLS. TSLS needs no ranks."
 
 
 def weak_ranges(
@@ -151,8 +175,7 @@ def weak_ranges(
     ranges, by_quantile = settings.averaging.ranges, first_stage.quantile_f
     weak = []
     for part in [ranges] if slivered(ranges) else [(interval,) for interval in ranges]:
-        share = 1 - length(strong_ranges(by_quantile, WEAK_F, part)) / length(part)
-        if share > _WEAK_SHARE:
+        if (share := weak_share(by_quantile, part)) > _WEAK_SHARE:
             weak.append(f"{share:.0%} of the ranks in {in_brief(part)}")
     if not weak:
         return []
@@ -162,7 +185,11 @@ def weak_ranges(
         f"{' and '.join(weak)}. Estimates there lean towards OLS. See first_stage"
     )
     strong = settings.averaging.reached(strong_ranges(by_quantile, WEAK_F, ranges), average.points)
-    if len(design.endog) == 1 and length(strong) >= _TOO_FEW * length(ranges):
+    if (
+        len(design.endog) == 1
+        and length(strong) >= _TOO_FEW * length(ranges)
+        and not slivered(strong)
+    ):
         late = Average(average.fit, settings.over(strong).query(average.query.bandwidth))
         if least_covered(design, late)[1] >= LEAST_COVERAGE:
             text += ", and late() for the ranks at which they are strong"
@@ -185,13 +212,13 @@ def late_notes(design: Design, min_f: float, kept: Ranges, whole: Ranges) -> lis
     """Return the first notes of an average over the `kept` ranks, with an F above `min_f`."""
     text = f"This is a LATE: the average over the ranks with an F above {min_f:g}."
     if slivered(kept):
-        text += f" The F hovers near {min_f:g}, so which ranks pass is partly chance."
+        text += f" The F crosses {min_f:g} often, so which ranks pass is partly chance."
     inherited = [Note(note.text) for note in design.notes if note.lasting and note.category]
-    notes = [Note(text), *inherited]
+    notes = [Note(text, brief="only the ranks with a strong first stage"), *inherited]
     if (share := length(kept) / length(whole)) < _TOO_FEW:
         text = (
             f"The F is above {min_f:g} at only {share:.0%} of the ranks, which happens "
             "by chance even with irrelevant instruments. Do not rely on this estimate."
         )
-        notes.append(Note(text, WeakInstrumentWarning))
+        notes.append(Note(text, WeakInstrumentWarning, "few strong ranks"))
     return notes

@@ -13,6 +13,7 @@ from crcmodels.design.blocks import Design
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.hypotheses import wald
 from crcmodels.inference.plan import Plan
+from crcmodels.models.gcrc.averaging import length
 from crcmodels.models.gcrc.core import Fit, Problem, Ranges
 from crcmodels.models.gcrc.screening import predictors_of
 from crcmodels.numerics.orthogonal import orthogonalize
@@ -88,7 +89,7 @@ class GCRCFirstStage(Displayed):
             "Robust F": self.robust_f,
             "Classical F": self.f_statistic,
             "Median quantile F": by_quantile.median(),
-            f"Share F<{WEAK_F}, %": 100 * (~(by_quantile >= WEAK_F)).mean(),
+            f"Share F<{WEAK_F}, %": [100 * weak_share(by_quantile[[x]]) for x in self._endog],
         }
         return frame_grid("First stage", pd.DataFrame(table), 2)
 
@@ -106,7 +107,7 @@ class GCRCFirstStage(Displayed):
             )
             for name in self._endog
         ]
-        facts = [("Quantiles", f"{len(self._taus)}, shown at the deciles")]
+        facts = [("Quantiles", f"{len(self._taus)} reported, shown at the deciles")]
         return Summary("GCRC first stage, by quantile", facts, [*tables, self._overview()])
 
 
@@ -167,6 +168,11 @@ def strong_ranges(quantile_f: pd.DataFrame, min_f: float, ranges: Ranges) -> Ran
     runs = edges[np.flatnonzero(strong[1:] != strong[:-1])].reshape(-1, 2)
     parts = [(max(a, low), min(b, high)) for low, high in ranges for a, b in runs.tolist()]
     return tuple((low, high) for low, high in parts if high - low > 1e-9)
+
+
+def weak_share(quantile_f: pd.DataFrame, ranges: Ranges = ((0, 1),)) -> float:
+    """Return the share of `ranges` at which some F is weak."""
+    return 1 - length(strong_ranges(quantile_f, WEAK_F, ranges)) / length(ranges)
 
 
 def _reported(steps: int, predictors: int, rows: int) -> Ints:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.tidy import tidy
 from crcmodels.models.gcrc.averaging import slivered
 from crcmodels.models.gcrc.core import Query, Ranges
+from crcmodels.models.gcrc.ties import Band
 from crcmodels.report import plots
 
 if TYPE_CHECKING:
@@ -35,7 +37,15 @@ def curve(
     ax = plots.band(ax, table.reindex(table.index.union(gaps)), *labels)
     kind = "linear" if query.degree else "constant"
     ax.lines[-1].set_label(f"Local {kind} fit, bandwidth {query.bandwidth:.2g}")
-    return plots.guide(ax, average, "Average")
+    return plots.guide(ax, average, "Reported average")
+
+
+def unmoved(ax: Axes, bands: Sequence[Band]) -> Axes:
+    """Shade the ranks that ties keep the instruments from moving."""
+    for j, band in enumerate(bands):
+        label = None if j else "Not identified (ties)"
+        ax.axvspan(band.low, band.high, color="0.5", alpha=0.2, linewidth=0, label=label)
+    return plots.legend(ax)
 
 
 def strength(ax: Axes | None, f: pd.Series) -> Axes:
@@ -79,4 +89,8 @@ def sensitivity(ax: Axes | None, table: pd.DataFrame, term: str, bandwidth: floa
             markersize=4,
             label=f"degree={degree}",
         )
+    # The two degrees can differ tenfold in their bandwidths.
+    ax.set_xscale("log")
+    for set_format in (ax.xaxis.set_major_formatter, ax.xaxis.set_minor_formatter):
+        set_format(lambda h, _: f"{h:g}" if f"{h:e}"[0] in "125" else "")
     return plots.guide(ax, bandwidth, "Bandwidth used", vertical=True)

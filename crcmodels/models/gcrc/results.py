@@ -21,13 +21,13 @@ from crcmodels.inference.contract import Estimator
 from crcmodels.inference.covariance import infer
 from crcmodels.inference.hypotheses import WaldTest, wald
 from crcmodels.models.base_results import Results
-from crcmodels.models.gcrc import core, first_stage, plots
+from crcmodels.models.gcrc import core, first_stage, plots, ties
 from crcmodels.models.gcrc.averaging import in_brief, label, nearness, slivered
 from crcmodels.models.gcrc.bandwidth import for_curve
 from crcmodels.models.gcrc.cautions import late_notes, no_strong_rank
 from crcmodels.models.gcrc.estimator import estimator_of
 from crcmodels.models.gcrc.fitting import Details, fit_fields
-from crcmodels.models.gcrc.screening import focus_of, require_scores
+from crcmodels.models.gcrc.screening import focus_of, is_discrete, require_scores
 from crcmodels.models.gcrc.sensitivity import variants
 from crcmodels.numerics.types import Floats
 from crcmodels.report.column import Column
@@ -134,9 +134,9 @@ class GCRCResults(Results):
             raise no_strong_rank(by_quantile, min_f, averaging, self._details.points)
         notes = late_notes(self._design, min_f, ranges, averaging.ranges)
         design = replace(self._design, notes=tuple(notes))
-        return GCRCResults(
-            **fit_fields(self._origin, design, self._plan, settings.over(ranges), self.bandwidth)
-        )
+        fields = fit_fields(self._origin, design, self._plan, settings.over(ranges), self.bandwidth)
+        fields["_details"] = replace(fields["_details"], rule=self._details.rule)
+        return GCRCResults(**fields)
 
     @public
     def average_effect(self, column: str) -> pd.DataFrame:
@@ -215,7 +215,12 @@ class GCRCResults(Results):
         table, curve = self.local_effects(term, bandwidth=bandwidth), self._curve(term, bandwidth)
         xlabel = "Conditional rank of " * (settings.ranks != "given") + self._rank_names[0]
         labels = xlabel, f"Coefficient of {term}"
-        return plots.curve(ax, table, curve, settings.averaging.ranges, labels, self.params[term])
+        ranges = settings.averaging.ranges
+        ax = plots.curve(ax, table, curve, ranges, labels, self.params[term])
+        if settings.ranks == "given" or not is_discrete(self._design.endog.values[0]):
+            return ax
+        bands = ties.flat_bands(self._design, first_stage.processes_of(core.Fit(self._problem)))
+        return plots.unmoved(ax, [band for band in bands if band.overlap(ranges)])
 
     @public
     def plot_first_stage(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
@@ -247,7 +252,11 @@ class GCRCResults(Results):
     ) -> Axes:
         """Draw `sensitivity` for one term, by default the endogenous variable."""
         term = self._chosen(term)
-        return plots.sensitivity(ax, self.sensitivity(degrees=degrees), term, self.bandwidth)
+        ax = plots.sensitivity(ax, self.sensitivity(degrees=degrees), term, self.bandwidth)
+        ax.set_xlabel(
+            "Bandwidth" + " (a wider one leans towards OLS)" * (len(self._design.endog) > 0)
+        )
+        return ax
 
     @property
     def _rank_names(self) -> tuple[str, ...]:

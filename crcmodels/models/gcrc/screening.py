@@ -108,7 +108,7 @@ def choose_ranks(design: Design, method: str) -> tuple[str, list[Note]]:
     )
     if small > design.nobs / 2:
         raise OptionError(f"ranks='cells' needs discrete instruments and controls. {text}")
-    return method, [Note(text, InferenceWarning)] if small else []
+    return method, [Note(text, InferenceWarning, "small cells")] if small else []
 
 
 def _cells(design: Design) -> Ints:

@@ -52,7 +52,7 @@ def variants(
                     rows += [(grid, settings.degree, query.bandwidth, n) for n in names_of(design)]
         work += [(problem, queries)] if queries else []
 
-    widths = listed(f"{h:.3g}" for h in sorted(set(small)))
+    widths = listed(float(f"{h:.3g}") for h in sorted(set(small)))
     text = f"Too small to identify the slope: bandwidth {widths}."
     if not work:
         enough = workable(design, fit, settings, max(small))

@@ -7,7 +7,7 @@ edge of its window, and that number swings with the bandwidth and the grid of qu
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,10 +35,15 @@ class Band:
         """Return the length of the band that lies within `ranges`."""
         return sum(max(min(self.high, high) - max(self.low, low), 0) for low, high in ranges)
 
+    def runs_into(self, later: Band) -> bool:
+        """Whether a `later` band is the same mass of ties, after a narrow gap."""
+        same = (self.name, self.value) == (later.name, later.value)
+        return same and later.low - self.high < NARROW
+
 
 def flat_bands(design: Design, processes: Sequence[QuantileRanks]) -> list[Band]:
     """Find the runs of quantiles at which every instrument has a coefficient of exactly zero."""
-    bands = []
+    bands: list[Band] = []
     for name, values, process in zip(
         design.endog.names, design.endog.values, processes, strict=True
     ):
@@ -49,7 +54,10 @@ def flat_bands(design: Design, processes: Sequence[QuantileRanks]) -> list[Band]
                 tied = values[process.on_plane((start + stop - 1) // 2)]
                 levels, counts = np.unique(tied, return_counts=True)
                 ends = (start + 0.5) / steps, (stop + 0.5) / steps
-                bands.append(Band(name, float(levels[counts.argmax()]), *ends))
+                band = Band(name, float(levels[counts.argmax()]), *ends)
+                if bands and bands[-1].runs_into(band):
+                    band = replace(band, low=bands.pop().low)
+                bands.append(band)
     return bands
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from linearmodels.datasets import card
+from linearmodels.datasets import card, mroz
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import special
@@ -22,6 +22,15 @@ def test_the_curve_on_cards_data_is_smooth_and_surrounds_the_average(ax):
     rough = results.local_effects()["estimate"]
     assert np.abs(np.diff(drawn)).max() < 0.05 < 0.5 < np.abs(np.diff(rough)).max()
     assert np.quantile(drawn, 0.1) < results.params["educ"] < np.quantile(drawn, 0.9)
+
+
+def test_the_curve_shades_the_ranks_that_ties_leave_unidentified(ax):
+    formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    model = GCRC.from_formula(formula, mroz.load().dropna(subset="lwage"))
+    results = model.fit("none", bandwidth=0.2)
+    (shade,) = results.plot_local_params(ax).patches
+    corners = shade.get_patch_transform().transform(shade.get_path().vertices)[:, 0]
+    assert_allclose([corners.min(), corners.max()], [0.27, 0.43])
 
 
 def test_the_curve_is_a_local_linear_fit_unless_the_user_chose_the_smoothing():

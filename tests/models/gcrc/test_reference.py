@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from crcmodels import GCRC, TSLS
+from crcmodels import GCRC
 from crcmodels.datasets import simulate_masten_torgovitsky
+from crcmodels.models.gcrc.core import Average, Fit
 
 CONTROLS = "exp76 + expsq76 + black + south76 + smsa66 + smsa76 + momdad14 + daded + momed"
 DUMMIES = " + ".join(f"{name}{j}" for name in ("famed", "reg") for j in range(1, 9))
@@ -32,14 +33,15 @@ def test_return_to_schooling(real_data, kernel, bandwidth, expected):
 )
 def test_monte_carlo_tables(gamma, bias, spread):
     """A quarter of the draws of ``benchmarks.coverage``, with three of its standard errors."""
-    errors = []
+    first = simulate_masten_torgovitsky(gamma=gamma)
+    results = GCRC.from_formula(first.formula, first.data).fit("none", kernel="biweight")
+    errors, settings = [], results._details.settings
     for seed in range(250):
         sim = simulate_masten_torgovitsky(gamma=gamma, seed=seed)
-        ours = GCRC.from_formula(sim.formula, sim.data).fit(
-            "none", kernel="biweight", bandwidth=0.03
-        )
-        slopes = ours.sensitivity([0.03, 0.07]).xs("x", level="term")["estimate"]
-        errors.append([TSLS.from_formula(sim.formula, sim.data).fit().params["x"], *slopes])
+        y, x, z = sim.data[["y", "x", "z"]].to_numpy().T
+        fit = Fit(settings.problem(GCRC.from_formula(sim.formula, sim.data)._design))
+        slopes = [Average(fit, settings.query(h)).params[0, 1] for h in (0.03, 0.07)]
+        errors.append([np.cov(y, z)[0, 1] / np.cov(x, z)[0, 1], *slopes])
     errors = np.array(errors) - sim.truth["x"]
     margin = 3 * np.sqrt(1 / 250 + 1 / 1000)
     assert (abs(errors.mean(axis=0) - bias) < margin * np.array(spread)).all()

@@ -5,11 +5,14 @@ import warnings
 from ast import literal_eval
 
 import numpy as np
+import pandas as pd
 import pytest
 from linearmodels.datasets import card, mroz
 
-from crcmodels import GCRC, TSLS, exceptions
+from crcmodels import GCRC, TSLS, compare, exceptions
 from crcmodels.datasets import simulate_masten_torgovitsky
+from crcmodels.models.gcrc.bandwidth import share_of_ols
+from crcmodels.models.gcrc.core import Fit
 from tests.support import panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::crcmodels.exceptions.NotEstimableWarning")
@@ -53,9 +56,15 @@ def test_the_mass_at_twelve_years_is_named_with_a_stable_call(degree):
         fragile = model("mroz").fit("none", degree=degree)
     options = options_in(note(fragile, "do not move"))
     with warnings.catch_warnings(action="error"):
-        stable = model("mroz").fit(reps=5, seed=0, degree=degree, **options)
+        stable = model("mroz").fit(reps=5, seed=0, **options)
+    assert options.get("degree", 0) == degree
     assert spread_over_quantiles(stable) < 0.015
     assert degree or spread_over_quantiles(fragile) > 0.1
+
+
+def test_one_mass_of_ties_is_one_band():
+    text = note(model("card, dummies").fit("none"), "do not move")
+    assert "educ = 12 at ranks 0.10 to 0.59; educ = 16" in text
 
 
 def test_ties_that_the_instruments_move_through_give_no_such_warning():
@@ -71,6 +80,30 @@ def test_the_default_bandwidth_works_on_cards_data(name, degree):
     assert results.local_params["educ"].notna().all()
 
 
+def test_a_fit_that_ties_make_ols_says_so_also_in_late_and_in_tables():
+    with pytest.warns(exceptions.InferenceWarning, match="keeps about 76% of the bias of OLS"):
+        results = model("card").fit(reps=2, seed=0)
+    assert options_in(note(results, "do not move"))["degree"] == 1
+    late = results.late()
+    assert note(late, "bias of OLS")
+    assert "(auto)" in str(late.summary)
+    table = " ".join(str(compare([late])).split())
+    assert "Close to OLS" in table
+    assert "Only the ranks with a strong first stage" in table
+
+
+@pytest.mark.parametrize("formula", ["y ~ [x ~ z]", "y ~ I((x - 3)**2) + [x ~ z]"])
+@pytest.mark.parametrize("bandwidth", [0.15, 0.3])
+def test_the_share_of_ols_is_that_of_the_actual_bias(formula, bandwidth):
+    z, v = np.random.default_rng(0).standard_normal((2, 4000))
+    data = pd.DataFrame({"z": 1 * (z > 0), "x": (z > 0) + v, "y": v})
+    results = GCRC.from_formula(formula, data).fit("none", bandwidth=bandwidth)
+    query = results._details.settings.query(bandwidth)
+    actual = np.polyfit(data.x, results.predict(data), 1)[0] / np.polyfit(data.x, v, 1)[0]
+    share = share_of_ols(results._design, Fit(results._problem), query)
+    assert share == pytest.approx(actual, abs=0.07)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_the_remedies_in_warnings_work(name):
     results = model(name).fit(reps=2, seed=0)
@@ -83,7 +116,9 @@ def test_the_remedies_in_warnings_work(name):
     if "TSLS" in text:
         assert TSLS.from_formula(*MODELS[name]).fit().params.notna().all()
     elif unmoved := note(results, "do not move"):
-        assert not note(model(name).fit("none", **options_in(unmoved)), "do not move")
+        stable = model(name).fit(reps=2, seed=0, **options_in(unmoved))
+        assert not note(stable, "do not move")
+        assert not note(stable, "bias of OLS")
     if note(results, "A larger bandwidth helps"):
         wider = model(name).fit("none", bandwidth=4 * results.bandwidth)
         assert wider.local_params.isna().mean().max() < results.local_params.isna().mean().max()
@@ -157,7 +192,9 @@ def test_late_gives_the_largest_f_within_the_rank_range():
 
 
 def test_late_sums_up_slivers_of_ranks():
-    late = model("card, controls").fit("none").late()
+    results = model("card, controls").fit("none")
+    assert "late()" not in note(results, "weak for 'educ' (F below 10) at 57%")
+    late = results.late()
     assert len(late.by_range) == 17 * len(late.params)
     assert "17 intervals that fill 47%" in str(late.summary)
     assert "By range" not in str(late.summary)
