@@ -33,8 +33,10 @@ _DELICATE = 1e-7
 MARGIN = 30
 # An eigenvalue below this is a redundancy of the effects.
 _REDUNDANT = 1e-12
-# Units × cells may be this many times the rows, plus what costs less than a row-wise fit's set-up.
+# The short rows may be this many times the rows, plus what costs less than a row-wise fit's set-up.
 _PADDING, _FREE_CELLS = 4, 100_000
+# Making and using the short rows takes about 40 bytes for each number in them.
+_MOST_NUMBERS = 25_000_000
 
 
 class Delicate(Exception):
@@ -80,6 +82,7 @@ class Condensed:
     ) -> None:
         groups, self.n_common = basis.groups, len(common)
         cells, self.dummies = _cells(effects, basis)
+        _require_room(groups, cells, basis.size + len(common) + sum(map(len, variables)))
         self.to_common: Floats = np.empty((0, 0))
         self.least, self.scales = _DELICATE, basis.scales
         part, floor = Absorber(basis, effects if len(common) else ()).absorb(common)
@@ -302,12 +305,22 @@ def _cells(
     count, levels = int(cells.max()) + 1, sum(size for _, size in effects)
     several = len(effects) > 1
     order = levels if several else min(levels, groups.size * (basis.size + 1))
-    size = count * max(groups.size, levels * several)
-    if order > DIRECT_LEVELS or size > _PADDING * groups.rows + _FREE_CELLS:
+    if order > DIRECT_LEVELS or count * levels * several > _PADDING * groups.rows + _FREE_CELLS:
         raise Delicate
     if not several:
         return cells, None
     return cells, np.hstack([1.0 * (codes[first, None] == np.arange(n)) for codes, n in effects])
+
+
+def _require_room(groups: Groups, cells: Ints | None, variables: int) -> None:
+    """Refuse to condense if giving every unit the same short rows would take too much memory."""
+    count = 0 if cells is None else int(cells.max()) + 1
+    size = groups.size * count
+    most = min(_PADDING * groups.rows + _FREE_CELLS, _MOST_NUMBERS / variables)
+    if size <= most and (cells is None or np.bincount(groups.codes * count + cells).max() > 1):
+        size += groups.size * min(variables, int(groups.counts.max()))
+    if size > most:
+        raise Delicate
 
 
 def _condense(basis: UnitBasis, cells: Ints | None, values: Floats) -> tuple[Floats, Floats]:

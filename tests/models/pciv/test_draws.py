@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from crcmodels import PCIV
 from crcmodels.inference.resampling import replicate
 from crcmodels.models.pciv import draws
+from crcmodels.numerics import reweighting
 from tests.numerics.test_conditioning import CONTROLS
 from tests.support import panel
 
@@ -69,9 +70,11 @@ def test_units_of_measurement_do_not_matter(by_rows, corrected):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_a_period_may_be_absent_from_a_draw(by_rows, shape):
+@pytest.mark.parametrize("effects", ["year", "year + kind"])
+def test_a_period_or_a_level_may_be_absent_from_a_draw(by_rows, shape, effects):
     data = panel(0, *SHAPES[shape]).query("year > 2000 or unit == 3")
-    results = PCIV.from_formula("y ~ w + [x ~ z] | unit + year", data).fit("jackknife")
+    data = data.assign(kind=data.kind.mask((data.unit == 5) & (data.year % 3 == 0), "rare"))
+    results = PCIV.from_formula(f"y ~ w + [x ~ z] | unit + {effects}", data).fit("jackknife")
     assert np.isfinite(row_wise(results)).all()
     assert not by_rows
 
@@ -100,6 +103,17 @@ def test_effects_with_too_many_cells_are_fitted_row_by_row(by_rows):
     model = PCIV.from_formula("y ~ [x ~ z] | unit + level", data)
     row_wise(model.fit("bootstrap", reps=2, seed=0))
     assert len(by_rows) == 2
+
+
+@pytest.mark.parametrize(("effects", "short_rows"), [("", 5), (" + year", 40), (" + kind", 3 + 5)])
+def test_short_rows_that_would_take_too_much_memory_are_not_made(
+    by_rows, effects, short_rows, monkeypatch
+):
+    model = PCIV.from_formula(f"y ~ w + [x ~ z] | unit{effects}", panel(0, 8, 40))
+    for spare, expected in [(0, 0), (-1, 2)]:
+        monkeypatch.setattr(reweighting, "_MOST_NUMBERS", 8 * short_rows * 5 + spare)
+        row_wise(model.fit("bootstrap", reps=2, seed=0))
+        assert len(by_rows) == expected
 
 
 @pytest.mark.parametrize("control", CONTROLS)
