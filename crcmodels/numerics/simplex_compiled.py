@@ -42,8 +42,9 @@ def compiled_walk() -> Walk | None:
     try:
         numba = import_module("numba")
         options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-        return numba.njit(walk, **options)
-    except (ImportError, RuntimeError):  # The second is raised when no cache can be written.
+        # With NUMBA_DISABLE_JIT set, numba would hand back the loops to run as Python.
+        return None if numba.config.DISABLE_JIT else numba.njit(walk, **options)
+    except (ImportError, OSError, RuntimeError):  # No numba, no LLVM, or no place for the cache.
         return None
 
 

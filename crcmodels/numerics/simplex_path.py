@@ -18,8 +18,8 @@ from crcmodels.numerics.simplex import SLOPE_TOLERANCE, Rows, Vertices, exchange
 from crcmodels.numerics.simplex_compiled import Found, Walk
 from crcmodels.numerics.types import Bools, Floats, Ints
 
-# Numbers in a batch of proposals, which should stay in the processor's cache.
-_BATCH_CELLS = 100_000
+# Numbers in a batch of proposals: enough to spread the cost of testing it, in a few megabytes.
+_BATCH_CELLS = 400_000
 # More than a whole path needs, so that only a lane that cycles is cut short.
 _MAX_PIVOTS_PER_ROW = 10
 # A residual this small may count as either sign; the outcome has a typical size of one.

@@ -284,6 +284,11 @@ def test_numba_waits_for_enough_repeated_calls(monkeypatch):
         assert len(asked) == expected
 
 
+def test_numba_with_its_compiler_switched_off_is_not_used(monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("numba").config, "DISABLE_JIT", 1)
+    assert simplex_compiled.compiled_walk.__wrapped__() is None
+
+
 def test_repeated_calls_need_no_numba(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     monkeypatch.setattr(
