@@ -15,6 +15,8 @@ COLLINEAR = 1e-7
 ROUNDING = 1e-13
 # Up to this condition number, cross products lose fewer than six digits.
 _WELL_CONDITIONED = 1e3
+# Numbers in a block of rows that stays in the processor's cache.
+_BLOCK_CELLS = 1 << 15
 
 
 def norms(variables: Floats) -> Floats:
@@ -61,7 +63,7 @@ def orthogonalize(variables: Floats, floor: Floats | None = None) -> Orthogonal:
     triangle = _triangle(variables if kept.all() else variables[kept], lengths[kept])
     if len(triangle) < kept.sum() or (np.abs(np.diag(triangle)) <= floor[kept]).any():
         independent = _independent(triangle, floor[kept])
-        triangle = np.asarray(np.linalg.qr(triangle[:, independent], mode="r"))
+        triangle = qr_triangle(triangle[:, independent])
         kept[kept] = independent
     inverse = np.linalg.inv(triangle / lengths[kept]) / lengths[kept, None]
     basis = inverse.T @ (variables if kept.all() else variables[kept])
@@ -83,12 +85,25 @@ class Basis:
         means = values.mean(axis=1) * intercept
         centred = values - means[:, None]
         parts = orthogonalize(centred, noise_floor(norms(values), norms(centred)))
-        variables, to_params = parts.basis * np.sqrt(count), parts.inverse * np.sqrt(count)
+        del centred
+        variables = np.empty((intercept + len(parts.basis), count))
+        np.multiply(parts.basis, np.sqrt(count), out=variables[intercept:])
+        to_params = parts.inverse * np.sqrt(count)
         if intercept:
-            variables = np.vstack([np.ones(count), variables])
+            variables[0] = 1
             first = np.append(1, -means[parts.kept] @ to_params)
             to_params = np.vstack([first, np.column_stack([np.zeros(len(to_params)), to_params])])
         return cls(variables, to_params, parts.kept)
+
+
+def qr_triangle(matrix: Floats) -> Floats:
+    """Return R of the QR decomposition. A tall matrix has that of its blocks' stacked Rs."""
+    columns = max(matrix.shape[1], 1)
+    size = max(_BLOCK_CELLS // columns, 16 * columns)
+    if len(matrix) <= 2 * size:
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
+    blocks = [qr_triangle(matrix[at : at + size]) for at in range(0, len(matrix), size)]
+    return qr_triangle(np.concatenate(blocks))
 
 
 def _triangle(variables: Floats, lengths: Floats) -> Floats:
@@ -99,7 +114,7 @@ def _triangle(variables: Floats, lengths: Floats) -> Floats:
     spectrum = np.linalg.eigvalsh(gram)
     if spectrum[0] * _WELL_CONDITIONED**2 > spectrum[-1]:
         return np.linalg.cholesky(gram).T * lengths
-    return np.asarray(np.linalg.qr(variables.T, mode="r"))
+    return qr_triangle(variables.T)
 
 
 def _independent(triangle: Floats, floor: Floats) -> Bools:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crcmodels.numerics.orthogonal import qr_triangle
 from crcmodels.numerics.simplex import Rows, Vertices, optimize
 from crcmodels.numerics.simplex_compiled import Walk, walk_if_it_pays
 from crcmodels.numerics.simplex_path import follow, is_optimal
@@ -25,7 +26,7 @@ _TILT = 1e-9
 _BATCH_CELLS = 1_000_000
 _MIN_LANES = 10
 # Lanes on a fine grid: enough to spread the cost of a NumPy call, though each needs a cold start.
-_walkERS = 128
+_WALKERS = 128
 # A plane through an outcome this many times the typical size rounds away the other residuals'
 # last digits, so the next quantile does not start from it.
 _HUGE = 1e6
@@ -88,7 +89,8 @@ def quantile_process(
     coefficients = np.zeros((len(taus), design.shape[1]))
     kept = _independent_columns(design)
     if len(kept) and len(taus):
-        coefficients[:, kept] = _solve_full_rank(design[:, kept], outcome, taus, weights, repeated)
+        design = design if len(kept) == design.shape[1] else design[:, kept]
+        coefficients[:, kept] = _solve_full_rank(design, outcome, taus, weights, repeated)
     return coefficients
 
 
@@ -134,11 +136,11 @@ def _signature(data: Floats) -> Floats:
 
 def _independent_columns(design: Floats) -> Ints:
     """List the columns that are not combinations of earlier ones."""
-    factor = _triangle(design)
+    factor = qr_triangle(design)
     sizes = np.abs(factor).max(axis=0, initial=0.0)
     kept = np.flatnonzero(sizes)
     while len(kept):
-        triangle = _triangle(factor[:, kept] / sizes[kept])
+        triangle = qr_triangle(factor[:, kept] / sizes[kept])
         small = np.abs(np.diag(triangle)) <= _RANK_TOLERANCE
         rank = int(np.append(small, True).argmax())
         # Column j of the inverse holds the terms that combine into the unit vector j. They are
@@ -175,7 +177,7 @@ class _Problem:
     @classmethod
     def build(cls, design: Floats, outcome: Floats, weights: Floats) -> "_Problem":
         roots = np.sqrt(np.maximum(weights, 1e-4) / len(weights))
-        rotation = np.linalg.inv(_triangle(design * roots[:, None]))
+        rotation = np.linalg.inv(qr_triangle(design * roots[:, None]))
         sizes = np.abs(outcome[outcome != 0])
         size = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
         noise = np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(outcome))
@@ -228,11 +230,6 @@ def _interpolate(designs: Floats, outcomes: Floats) -> Floats:
     outcomes = outcomes[:, :, None]
     rough = np.linalg.solve(designs, outcomes)
     return (rough + np.linalg.solve(designs, outcomes - designs @ rough))[:, :, 0]
-
-
-def _triangle(matrix: Floats) -> Floats:
-    """Return the triangular factor of the QR decomposition."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _tilted_targets(rows: Rows, taus: Floats, signature: Floats) -> Floats:
@@ -294,7 +291,7 @@ def _optimal_bases(rows: Rows, outcome: Floats, taus: Floats, targets: Floats) -
     lanes = max(_MIN_LANES, _BATCH_CELLS // count)
     run = 1
     if count < columns * len(taus):
-        run = -(-len(taus) // min(lanes, _walkERS))
+        run = -(-len(taus) // min(lanes, _WALKERS))
 
     guesses = approximate(rows, outcome, taus[::run], targets[::run], width)
     bases = np.empty((len(taus), columns), dtype=np.intp)

@@ -93,7 +93,8 @@ class UnitBasis:
             for j, vector in enumerate(self.vectors):
                 sums = block.sum(part if vector is None else part * vector[at])
                 coordinates[..., j, units] = sums = sums * self._reciprocals[j, units]
-                part -= block.spread(sums) if vector is None else block.spread(sums) * vector[at]
+                fitted = sums if block.size == 1 else block.spread(sums)
+                part -= fitted if vector is None else fitted * vector[at]
         return coordinates
 
     def combine(self, coordinates: Floats) -> Floats:

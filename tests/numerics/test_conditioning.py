@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from crcmodels import GCRC, ICRC, PCIV, TSLS
 from crcmodels.exceptions import CollinearityWarning
+from crcmodels.numerics.orthogonal import qr_triangle
 from tests.support import panel
 
 CONTROLS = {
@@ -64,6 +65,12 @@ def test_gcrc(data):
     results = model.fit("none", kernel="uniform", bandwidth=0.3, average=[0.5])
     near = data[abs(results.ranks - 0.5) <= 0.3]
     assert_allclose(results.params, exact(near.y, columns(near, "a", "b", "x")), rtol=1e-6)
+
+
+def test_a_triangle_made_by_blocks_is_as_accurate_as_one_made_at_once():
+    first, second, third = np.random.default_rng(0).standard_normal((3, 40_000))
+    matrix = np.column_stack([first, first + 1e-8 * second, 1e9 * third])
+    assert_allclose(abs(qr_triangle(matrix)), abs(np.linalg.qr(matrix, mode="r")), rtol=1e-5)
 
 
 def test_beyond_that_a_column_is_dropped_with_a_warning():
