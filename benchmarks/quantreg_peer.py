@@ -1,10 +1,12 @@
 """Timing R's quantreg on the problems that the quantile process is compared on."""
 
+import math
 import os
+import resource
 import shutil
 import subprocess
 import tempfile
-import time
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,10 @@ SIZES = ((1_000, 24, 1_999), (3_000, 16, 49), (100_000, 11, 49))
 
 # quantreg's interior-point methods stop at a duality gap of 1e-6.
 _OBJECTIVE_TOLERANCE = 1e-6
+# Times are processor seconds, which other work on the machine changes little.
 _LONGEST_RUN = 40.0
+# These start afresh at each quantile, so on a fine grid a part of it predicts their time.
+_ONE_BY_ONE, _TRIAL_QUANTILES = ("pfn", "fn", "br"), 100
 
 _SCRIPT = """
 suppressMessages(library(quantreg))
@@ -42,9 +47,9 @@ fit <- function(taus) switch(method,
 invisible(fit(c(0.49, 0.5)))
 seconds <- c()
 while (length(seconds) < 5 && sum(seconds) < 2.5) {
-  start <- Sys.time()
+  start <- proc.time()
   coefficients <- fit(taus)
-  seconds <- c(seconds, as.numeric(Sys.time() - start, units = "secs"))
+  seconds <- c(seconds, sum((proc.time() - start)[1:2]))
 }
 writeBin(c(min(seconds), as.numeric(coefficients)), "result.bin")
 """
@@ -64,6 +69,7 @@ def simulated_problem(rows: int, columns: int, quantiles: int) -> tuple[Floats, 
     return design, outcome, np.arange(1, quantiles + 1) / (quantiles + 1)
 
 
+@cache
 def available() -> bool:
     """Say whether R and quantreg are installed."""
     if shutil.which("Rscript") is None:
@@ -98,33 +104,38 @@ def quantreg_seconds(design: Floats, outcome: Floats, taus: Floats) -> tuple[flo
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "fit.R").write_text(_SCRIPT)
-        np.concatenate([design.ravel(), outcome, taus]).astype(float).tofile(folder / "problem.bin")
-        for method in (*leaders, "ppro", "pfn", "fn", "br"):
-            started = time.perf_counter()
-            result = _run_method(folder, method, (*design.shape, len(taus)), limit)
+        run, step = partial(_run_method, folder, design, outcome), len(taus) // _TRIAL_QUANTILES
+        for method in (*leaders, "ppro", *_ONE_BY_ONE):
+            if method in _ONE_BY_ONE and step > 1:
+                trial = run(taus[step // 2 :: step], method, limit)
+                if trial is None or trial[0] * step > 1.1 * min(timings.values(), default=limit):
+                    continue
+            started = sum(os.times()[2:4])
+            result = run(taus, method, limit)
             if result is None:
                 continue
             reached = _objectives(design, outcome, taus, result[1:].reshape(len(taus), -1))
             if (reached <= minimum * (1 + _OBJECTIVE_TOLERANCE)).all():
                 timings[method] = float(result[0])
-                limit = min(limit, 1.25 * (time.perf_counter() - started) + 1)
+                limit = min(limit, 1.25 * (sum(os.times()[2:4]) - started) + 1)
     if not timings:
         raise RuntimeError(f"No method of quantreg solved the problem in {_LONGEST_RUN:.0f} s.")
     fastest = min(timings, key=timings.__getitem__)
     return timings[fastest], fastest
 
 
-def _run_method(folder: Path, method: str, size: tuple[int, ...], limit: float) -> Floats | None:
+def _run_method(
+    folder: Path, design: Floats, outcome: Floats, taus: Floats, method: str, limit: float
+) -> Floats | None:
     """Return the seconds and then the coefficients, or None if R fails or runs out of time."""
-    command = ["Rscript", "fit.R", method, *map(str, size)]
+    np.concatenate([design.ravel(), outcome, taus]).astype(float).tofile(folder / "problem.bin")
+    command = ["Rscript", "fit.R", method, *map(str, (*design.shape, len(taus)))]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    try:
-        subprocess.run(
-            command, cwd=folder, env=environment, capture_output=True, timeout=limit, check=True
-        )
-    except (subprocess.TimeoutExpired, subprocess.CalledProcessError):
-        return None
-    return np.fromfile(folder / "result.bin")
+    stop = partial(resource.setrlimit, resource.RLIMIT_CPU, (math.ceil(limit),) * 2)
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, preexec_fn=stop, check=False
+    )
+    return None if done.returncode else np.fromfile(folder / "result.bin")
 
 
 def _objectives(design: Floats, outcome: Floats, taus: Floats, coefficients: Floats) -> Floats:

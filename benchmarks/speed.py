@@ -1,8 +1,8 @@
-"""Time crcmodels against its peers, and print a Markdown table.
+"""Time crcmodels against its peers, and print the tables of docs/speed.md.
 
-Run ``python -m benchmarks.speed [WORD]`` with the ``bench`` extra; WORD selects rows. Each timing
-runs in a new process, after a warm-up, and is the median of up to nine runs. Peak memory is that
-of the whole process, with its data and imports.
+Run ``python -m benchmarks.speed`` with the ``bench`` extra. Each timing runs in a new process,
+after a warm-up, and is the median of up to nine runs. Peak memory is that of the whole process,
+with its data and imports.
 """
 
 import argparse
@@ -20,12 +20,16 @@ from functools import cache, partial
 from importlib.metadata import version
 from multiprocessing import get_context
 
+import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks import quantreg_peer
 from benchmarks import workloads as work
 
-_RUNS, _SECONDS_PER_TIMING = 9, 6
+_RUNS, _SECONDS_PER_TIMING = 9, 4
+# A first run that takes this long is the only one, as warming up is then a small part of it.
+_SECONDS_WITHOUT_WARM_UP = 12
+_THREADS = ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,25 @@ class Timing:
         return f"{self.seconds:.3g} s{memory}"
 
 
-def _measure(prepare: Callable[..., work.Call], arguments: tuple[object, ...]) -> Timing:
+def _cpu_seconds() -> float:
+    """Return the processor time of this process, its ended children and its busiest worker."""
+    workers = [sum(child.cpu_times()[:2]) for child in psutil.Process().children()]
+    return time.process_time() + sum(os.times()[2:4]) + max(workers, default=0)
+
+
+def _measure(prepare: Callable[..., work.Call], arguments: tuple[object, ...], cpu: bool) -> Timing:
     warnings.simplefilter("ignore")
-    call, seconds = prepare(*arguments), list[float]()
-    with threadpool_limits(1 if prepare is work.quantiles else None):
+    call, clock = prepare(*arguments), _cpu_seconds if cpu else time.perf_counter
+
+    def once() -> float:
+        start = clock()
         call()
+        return clock() - start
+
+    with threadpool_limits(1 if prepare is work.quantiles else None):
+        seconds = [first] if (first := once()) > _SECONDS_WITHOUT_WARM_UP else []
         while len(seconds) < _RUNS and sum(seconds) < _SECONDS_PER_TIMING:
-            start = time.perf_counter()
-            call()
-            seconds.append(time.perf_counter() - start)
+            seconds.append(once())
     in_bytes = 1 if sys.platform == "darwin" else 1024
     peak = in_bytes * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     if "joblib" in sys.modules:
@@ -55,15 +69,25 @@ def _measure(prepare: Callable[..., work.Call], arguments: tuple[object, ...]) -
     return Timing(statistics.median(seconds), None if prepare is work.importing else peak / 1e9)
 
 
+@dataclass(frozen=True)
+class Job:
+    """A workload and its arguments, or without one, quantreg on a problem of that size."""
+
+    prepare: Callable[..., work.Call] | None
+    arguments: tuple[object, ...]
+
+
+def job(prepare: Callable[..., work.Call] | None, *arguments: object) -> Job:
+    return Job(prepare, arguments)
+
+
 @cache
-def timed(prepare: Callable[..., work.Call], *arguments: object) -> Timing:
+def timed(job: Job, cpu: bool) -> Timing:
+    if job.prepare is None:
+        problem = quantreg_peer.simulated_problem(*job.arguments)
+        return Timing(quantreg_peer.quantreg_seconds(*problem)[0])
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_measure, prepare, arguments).result()
-
-
-@cache
-def quantreg(*size: int) -> Timing:
-    return Timing(quantreg_peer.quantreg_seconds(*quantreg_peer.simulated_problem(*size))[0])
+        return pool.submit(_measure, job.prepare, job.arguments, cpu).result()
 
 
 @dataclass(frozen=True)
@@ -71,19 +95,23 @@ class Row:
     """Our time may be at most `ratio` times the peer's, or without a peer that many seconds."""
 
     work: str
-    ours: Callable[[], Timing]
+    ours: Job
     ratio: float | None
     peer_name: str = ""
-    peer: Callable[[], Timing] | None = None
+    peer: Job | None = None
     gigabytes: float | None = None
-    available: bool = True
 
-    def line(self) -> str:
-        if not self.available:
-            return (
-                f"| {self.work} | | {self.peer_name} | | not run: needs R's quantreg or the data |"
-            )
-        ours, peer = self.ours(), self.peer() if self.peer else None
+    def lacks(self) -> str | None:
+        if self.ours.prepare is work.census and not work.CENSUS.exists():
+            return f"{work.CENSUS.name} in the folder CRCMODELS_DATA"
+        if self.peer and self.peer.prepare is None and not quantreg_peer.available():
+            return "R with quantreg"
+        return None
+
+    def line(self, cpu: bool) -> str:
+        if lacking := self.lacks():
+            return f"| {self.work} | | {self.peer_name} | | not run: needs {lacking} |"
+        ours, peer = timed(self.ours, cpu), timed(self.peer, cpu) if self.peer else None
         ratio = ours.seconds / (peer.seconds if peer else 1)
         targets, met = [], True
         if self.ratio is not None:
@@ -97,99 +125,106 @@ class Row:
         return "| " + " | ".join([self.work, str(ours), *against, verdict]) + " |"
 
 
-def t(prepare: Callable[..., work.Call], *arguments: object) -> Callable[[], Timing]:
-    return partial(timed, prepare, *arguments)
+SMALL, LARGE, HUGE = work.Panel(51, 360), work.Panel(10_000, 100), work.Panel(100_000, 100)
+_DUMMIES = "linearmodels", job(work.linearmodels_dummies, SMALL)
+_corrected = partial(work.pciv, corrected=True)
 
 
-def panel_rows() -> Iterator[Row]:
-    def against_pyfixest(
-        label: str,
-        ratio: float | None,
-        prepare: Callable[..., work.Call],
-        panel: work.Panel,
-        *options: object,
-    ) -> Row:
-        peer = t(work.pyfixest_iv, panel)
-        return Row(label, t(prepare, panel, *options), ratio, "pyfixest", peer)
+def _against_pyfixest(
+    label: str,
+    ratio: float | None,
+    prepare: Callable[..., work.Call],
+    panel: work.Panel,
+    *options: object,
+) -> Row:
+    peer = job(work.pyfixest_iv, panel)
+    return Row(label, job(prepare, panel, *options), ratio, "pyfixest", peer)
 
-    small, large, huge = work.Panel(51, 360), work.Panel(10_000, 100), work.Panel(100_000, 100)
-    dummies, label = t(work.linearmodels_dummies, small), "PCIV, 51 × 360"
-    yield against_pyfixest(label, 1, work.pciv, small)
-    yield Row(label, t(work.pciv, small), 0.01, "linearmodels", dummies)
-    label += ", 999 draws"
-    yield Row(label, t(work.pciv, small, False, 999), 3, "linearmodels", dummies)
-    gaps = replace(small, missing=0.1, common_regressor=True)
-    for what, panel, ratio in (
-        ("", small, 15),
-        (", a common regressor, 10% missing", gaps, 40),
-        (", no common part", replace(small, period_effects=False), 2),
+
+def fits() -> Iterator[Row]:
+    for name, prepare, large, huge in (
+        ("PCIV", work.pciv, 1, 12),
+        ("Bias-corrected PCIV", _corrected, 0.4, None),
     ):
-        yield against_pyfixest(label + what, ratio, work.pciv, panel, False, 999)
-    yield against_pyfixest("TSLS, 51 × 360, 999 draws", None, work.tsls, small, 999)
-
+        yield _against_pyfixest(f"{name}, 51 × 360", 1, prepare, SMALL)
+        yield _against_pyfixest(f"{name}, 10,000 × 100", large, prepare, LARGE)
+        tenth = "10,000 × 100", job(prepare, LARGE)
+        yield Row(f"{name}, 100,000 × 100", job(prepare, HUGE), huge, *tenth, gigabytes=3)
+    yield Row("PCIV, 51 × 360", job(work.pciv, SMALL), 0.01, *_DUMMIES)
     label = "PCIV, 10,000 × 100"
-    yield against_pyfixest(label, 1, work.pciv, large)
-    yield against_pyfixest(f"{label}, 10% missing", 1, work.pciv, replace(large, missing=0.1))
-    yield against_pyfixest(f"{label}, with its summary", 1, work.pciv_summary, large)
-    yield Row("PCIV, 100,000 × 100", t(work.pciv, huge), 12, "10,000 × 100", t(work.pciv, large), 3)
-
-    label = "Bias-corrected PCIV"
-    yield against_pyfixest(f"{label}, 51 × 360", 1, work.pciv, small, True)
-    yield against_pyfixest(f"{label}, 51 × 360, 999 draws", 30, work.pciv, small, True, 999)
-    yield against_pyfixest(f"{label}, 10,000 × 100", 0.4, work.pciv, large, True)
-    ours, tenth = t(work.pciv, huge, True), t(work.pciv, large, True)
-    yield Row(f"{label}, 100,000 × 100", ours, None, "10,000 × 100", tenth, 3)
-
-
-def rows() -> Iterator[Row]:
-    has_r = quantreg_peer.available()
-    yield from panel_rows()
+    yield _against_pyfixest(f"{label}, 10% missing", 1, work.pciv, replace(LARGE, missing=0.1))
+    yield _against_pyfixest(f"{label}, with its summary", 1, work.pciv_summary, LARGE)
     for name in ("PCIV", "TSLS"):
         label = f"{name}, 200,000 rows, 20,000 levels"
-        yield Row(label, t(work.many_levels, name), None, gigabytes=2)
-    peer = t(work.pyfixest_two_way, 10**6)
-    yield Row("ICRC, 1,000,000 × 2", t(work.icrc, 10**6), 1, "pyfixest", peer)
+        yield Row(label, job(work.many_levels, name), None, gigabytes=2)
+    for name, ratio in (("linearmodels", 0.2), ("pyfixest", 1)):
+        ours, peer = job(work.census, "crcmodels"), job(work.census, name)
+        yield Row("TSLS, Angrist and Krueger", ours, ratio, name, peer)
+    peer = job(work.pyfixest_two_way, 10**6)
+    yield Row("ICRC, 1,000,000 × 2", job(work.icrc, 10**6), 1, "pyfixest", peer)
     for size, ratio in zip(quantreg_peer.SIZES, (0.05, 0.5, 0.5), strict=True):
         label = "Quantile process, " + " × ".join(f"{n:,}" for n in size)
-        peer = partial(quantreg, *size)
-        yield Row(label, t(work.quantiles, *size), ratio, "quantreg", peer, available=has_r)
-    label = "GCRC, 1,000 rows, 22 controls, 1,999 quantiles, 500 draws"
-    peer = partial(quantreg, *quantreg_peer.SIZES[0])
-    yield Row(label, t(work.gcrc, 1000, 22, 2000, 500), 2, "quantreg", peer, available=has_r)
-    label = "GCRC, 200,000 rows, 9 controls, 49 quantiles, analytic"
-    tenth = t(work.gcrc, 20_000, 9, 50)
-    yield Row(label, t(work.gcrc, 200_000, 9, 50), 11, "20,000 rows", tenth)
-    for name, ratio in (("linearmodels", 0.2), ("pyfixest", 1)):
-        ours, peer = t(work.census, "crcmodels"), t(work.census, name)
-        yield Row(
-            "TSLS, Angrist and Krueger", ours, ratio, name, peer, available=work.CENSUS.exists()
-        )
-    peer = t(work.importing, "pandas, formulaic")
+        yield Row(label, job(work.quantiles, *size), ratio, "quantreg", job(None, *size))
+    for label, prepare, rows, ratio in (
+        ("9 controls, 49 quantiles", work.gcrc_analytic, 200_000, 11),
+        ("two basic variables", work.gcrc_two_variables, 50_000, None),
+    ):
+        tenth = f"{rows // 10:,} rows", job(prepare, rows // 10)
+        yield Row(f"GCRC, {rows:,} rows, {label}, analytic", job(prepare, rows), ratio, *tenth)
+    ours, peer = job(work.importing, "crcmodels"), job(work.importing, "pandas, formulaic")
+    yield Row("`import crcmodels`", ours, 1.3, "pandas and formulaic", peer)
+    yield Row("Refusing six oversized formulas", job(work.refusing), 1)
+
+
+def bootstraps() -> Iterator[Row]:
+    label, draws = "PCIV, 51 × 360, 999 draws", job(work.pciv, SMALL, 999)
+    gaps = replace(SMALL, missing=0.1, common_regressor=True)
+    for what, panel, ratio in (
+        ("", SMALL, 15),
+        (", a common regressor, 10% missing", gaps, 40),
+        (", no common part", replace(SMALL, period_effects=False), 2),
+    ):
+        yield _against_pyfixest(label + what, ratio, work.pciv, panel, 999)
+    yield Row(label, draws, 3, *_DUMMIES)
     yield Row(
-        "`import crcmodels`", t(work.importing, "crcmodels"), 1.3, "pandas and formulaic", peer
+        "`mechanisms()` after those draws", job(work.mechanisms, SMALL, 999), None, "the fit", draws
     )
-    yield Row("Refusing six oversized formulas", t(work.refusing), 1)
+    yield _against_pyfixest(f"Bias-corrected {label}", 30, _corrected, SMALL, 999)
+    yield _against_pyfixest("TSLS, 51 × 360, 999 draws", None, work.tsls, SMALL, 999)
+    label = "GCRC, 1,000 rows, 22 controls, 1,999 quantiles, 500 draws"
+    peer = job(None, *quantreg_peer.SIZES[0])
+    for how, numba in (("with", True), ("without", False)):
+        yield Row(f"{label}, {how} numba", job(work.gcrc_bootstrap, numba), 2, "quantreg", peer)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("word", nargs="?", default="", help="run only the rows that contain it")
-    word = parser.parse_args().word.lower()
-    packages = ", ".join(
-        f"{p} {version(p)}" for p in ("numpy", "pandas", "linearmodels", "pyfixest")
+    parser.add_argument("words", nargs="*", help="run only the rows that contain all of these")
+    parser.add_argument(
+        "--cpu", action="store_true", help="on a busy machine: count processor time, on one thread"
     )
+    options = parser.parse_args()
+    if options.cpu:
+        os.environ.update({f"{library}_NUM_THREADS": "1" for library in _THREADS})
+
+    def chosen(label: str) -> bool:
+        return all(word.lower() in label.lower() for word in options.words)
+
+    packages = ("numpy", "pandas", "numba", "linearmodels", "pyfixest")
     print(
         f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
-        f"{packages}\n"
+        + ", ".join(f"{package} {version(package)}" for package in packages)
     )
-    print("| Work | crcmodels | Against | Ratio | Target |\n| --- | --- | --- | --- | --- |")
-    for row in rows():
-        if word in row.work.lower():
-            print(row.line(), flush=True)
-    if word in "dask":
+    for title, table in (("Fits", fits), ("Bootstraps", bootstraps)):
+        if rows := [row for row in table() if chosen(f"{title} {row.work}")]:
+            print(f"\n## {title}\n\n| Work | crcmodels | Against | Ratio | Target |")
+            print("| --- | --- | --- | --- | --- |")
+        for row in rows:
+            print(row.line(options.cpu), flush=True)
+    if chosen("Dask"):
         from benchmarks import dask_bootstrap
 
-        print(f"\n{dask_bootstrap.demonstrate()}")
+        print(f"\n## Dask\n\n{dask_bootstrap.demonstrate()}")
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ class Panel:
         return template.format("w" if self.common_regressor else "1", effects)
 
 
-def pciv(panel: Panel, corrected: bool = False, reps: int = 0) -> Call:
+def pciv(panel: Panel, reps: int = 0, corrected: bool = False) -> Call:
     data, options = panel.data(), {"bias_correction": corrected, **_draws(reps)}
     return lambda: PCIV.from_formula(panel.formula(), data).fit(**options).std_errors
 
@@ -57,6 +57,12 @@ def pciv(panel: Panel, corrected: bool = False, reps: int = 0) -> Call:
 def pciv_summary(panel: Panel) -> Call:
     data = panel.data()
     return lambda: str(PCIV.from_formula(panel.formula(), data).fit().summary)
+
+
+def mechanisms(panel: Panel, reps: int) -> Call:
+    data = panel.data().assign(trait=lambda data: np.sin(data["unit"]))
+    results = PCIV.from_formula(panel.formula(), data).fit(**_draws(reps))
+    return lambda: results.mechanisms("trait")
 
 
 def tsls(panel: Panel, reps: int) -> Call:
@@ -108,17 +114,32 @@ def quantiles(*size: int) -> Call:
     return lambda: quantile_process(*problem)
 
 
-def gcrc(rows: int, controls: int, quantiles: int | None, reps: int = 0) -> Call:
+def _gcrc(rows: int, controls: int, **options: Any) -> Call:
     """The first stage is the quantile problem that quantreg is timed on."""
     design, x, _ = simulated_problem(rows, controls + 2, 1)
     names = [f"w{j}" for j in range(controls)]
     data = pd.DataFrame(design[:, 1:], columns=[*names, "z"]).assign(x=x)
     data["y"] = x + design.sum(axis=1) + np.random.default_rng(1).standard_normal(rows)
     formula = f"y ~ 1 + {' + '.join(names)} + [x ~ z]"
-    options: dict[str, Any] = {"cov_type": "analytic", "quantiles": quantiles}
-    if reps:
-        options |= {**_draws(reps), "n_jobs": 2}
     return lambda: GCRC.from_formula(formula, data).fit(**options).std_errors
+
+
+def gcrc_analytic(rows: int) -> Call:
+    return _gcrc(rows, 9, cov_type="analytic", quantiles=50)
+
+
+def gcrc_bootstrap(numba: bool) -> Call:
+    os.environ["NUMBA_DISABLE_JIT"] = str(int(not numba))  # The workers inherit this.
+    return _gcrc(1000, 22, quantiles=2000, n_jobs=2, **_draws(500))
+
+
+def gcrc_two_variables(rows: int) -> Call:
+    """The average is over the rows' own pairs of ranks, which a fine grid keeps distinct."""
+    z, z2, u, u2, e = np.random.default_rng(0).standard_normal((5, rows))
+    data = pd.DataFrame({"z": z, "z2": z2, "x": z + u, "x2": z2 + u2})
+    data["y"] = (1 + 0.3 * u) * data["x"] + data["x2"] + u2 + e
+    formula, options = "y ~ 1 + [x + x2 ~ z + z2]", {"average": "sample", "quantiles": 500}
+    return lambda: GCRC.from_formula(formula, data).fit("analytic", **options).std_errors
 
 
 def census(library: str) -> Call:
