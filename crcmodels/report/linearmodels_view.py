@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,8 +20,17 @@ _SUMS_OF_SQUARES = ("rsquared", "rsquared_adj", "total_ss", "model_ss", "resid_s
 class LinearmodelsView(OLSResults):
     """Answers with our numbers. What an estimator does not define, such as PCIV's R², is NaN."""
 
-    def __init__(self, results: Any, column: Column) -> None:
-        self._ours, self._column, self._method = results, column, column.estimator
+    def __init__(self, results: Any, column: Column | None = None) -> None:
+        self._ours = results
+
+    @cached_property
+    def _column(self) -> Column:
+        return self._ours.__column__()
+
+    @property
+    def _method(self) -> str:
+        """What ``linearmodels.iv.compare`` prints as the estimator."""
+        return self._column.estimator
 
     def __reduce__(self) -> tuple[Any, ...]:
         return operator.methodcaller("to_linearmodels"), (self._ours,)
