@@ -159,10 +159,16 @@ class TwoStage:
 
         This is Lee's equation (2.18). The second term vanishes under exact identification.
         """
-        scores = self.outcome_weights()
-        scores *= self.residuals
-        if len(self.excluded) > len(self.endog):
-            misfit = (self.excluded @ self.residuals) @ self.excluded
-            bread = self.second.coefficients(self._to_params @ self.second.inverse)
-            scores += bread[:, len(self.exog) :] @ (self.first_residuals * misfit)
-        return scores
+        conventional = self.outcome_weights()
+        conventional *= self.residuals
+        return self.with_lees_term(conventional)
+
+    def with_lees_term(self, conventional: Floats) -> Floats:
+        """Return `scores` from their first term: the same array, if there is no second."""
+        if len(self.excluded) <= len(self.endog):
+            return conventional
+        misfit = (self.excluded @ self.residuals) @ self.excluded
+        bread = self.second.coefficients(self._to_params @ self.second.inverse)
+        term = bread[:, len(self.exog) :] @ (self.first_residuals * misfit)
+        term += conventional
+        return term

@@ -137,6 +137,16 @@ def _pilot_scores(fit: TwoStage) -> Floats:
     return (total - fit.first_residuals.sum(axis=0)) * fit.residuals
 
 
+def nested_effects(design: Design, rank: int) -> int:
+    """Count the absorbed dimensions, other than the constant, that lie within single clusters."""
+    ways = [way for way in (design.clusters, design.other_clusters) if way is not None]
+    crossing = [effect for effect in design.absorbed if not any(w.nests(effect) for w in ways)]
+    if len(crossing) == len(design.absorbed):
+        return 0
+    slopes = [e.size * len(design.absorbed_slopes) for e in crossing if e is design.unit]
+    return max(rank - 1 - sum(effect.size - 1 for effect in crossing) - sum(slopes), 0)
+
+
 def in_words(plan: Plan, design: Design) -> str:
     """Say which errors may be correlated, where that is more than one way of clustering."""
     if design.clusters is not None and design.other_clusters is not None:

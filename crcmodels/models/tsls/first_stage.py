@@ -79,9 +79,7 @@ class TSLSFirstStage(Displayed):
     @public
     def classical_f(self) -> pd.Series:
         """The F of the excluded instruments under independent, homoskedastic errors."""
-        moments = self._moments
-        values = (moments.explained**2).mean(axis=1) * moments.dof / np.diag(moments.residual)
-        return self._by_endog(values, "classical_f")
+        return self._by_endog(self._moments.classical_f(), "classical_f")
 
     @property
     @public

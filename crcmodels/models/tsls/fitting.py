@@ -73,34 +73,34 @@ def fit_design(
     params = solved.params[order]
 
     scaled = residuals if fit.root is None else residuals * fit.root
-    weights = solved.outcome_weights()[order]
+    weights, ordered = solved.outcome_weights(), np.ix_(order, order)
     if plan.cov_type == "unadjusted":
-        unadjusted = plan.scale * (scaled @ scaled) / design.nobs * (weights @ weights.T)
-    notes = cautions.clusters(design, plan, weights, names)
+        unadjusted = plan.scale * (scaled @ scaled) / design.nobs * (weights @ weights.T)[ordered]
+    notes = cautions.clusters(design, plan, weights[order], names)
     weights *= scaled
-    conventional = plan.sandwich(weights)
+    conventional = lees = plan.sandwich(weights)[ordered]
     notes += cautions.dominant_cluster(design, plan, weights)
 
     moments = Moments.of(fit, plan, rank) if len(design.endog) else None
-    reports_lee = plan.uses_scores and plan.cov_type not in CONVENTIONAL
-    # With instruments, the warnings need Lee's scores whichever covariance is reported.
-    needed = reports_lee or (moments is not None and plan.cov_type != "none")
-    scores = scores_of(solved)[order] if needed else None
-    lees = conventional if scores is None or moments is None else plan.sandwich(scores)
     if moments is not None:
+        # The warnings need Lee's covariance whichever one is reported.
+        if plan.cov_type != "none":
+            scores = fit.with_lees_term(weights) if solved is fit else scores_of(solved)
+            lees = conventional if scores is weights else plan.sandwich(scores)[ordered]
         inflation = np.sqrt(np.diag(lees) / np.diag(conventional))[-len(design.endog) :]
         notes[:0] = cautions.instruments(design, plan, moments, inflation)
-    notes += cautions.negative_variance(design, lees if reports_lee else conventional, names)
+    cov = conventional if plan.cov_type in CONVENTIONAL else lees
     notes += [
+        *cautions.negative_variance(design, cov, names),
         *cautions.over_time(design, plan),
+        *cautions.shared_shocks(design, plan, weights, names),
         *cautions.many_effects(design, plan, rank, df_resid),
     ]
 
-    estimator = draws.estimator(problem, order, plan.clusters)
-    covariance = partial(infer, estimator, plan, Estimate(params, scores))
-    if plan.cov_type in CONVENTIONAL:
-        cov = unadjusted if plan.cov_type == "unadjusted" else conventional
-        covariance = partial(Inference.of, params, cov)
+    covariance = partial(Inference.of, params, unadjusted if plan.cov_type == "unadjusted" else cov)
+    if not plan.uses_scores:
+        estimator = draws.estimator(problem, order, plan.clusters)
+        covariance = partial(infer, estimator, plan, Estimate(params))
     origin = replace(origin, model=origin.model.__replace__(exog_names=names, fitted=design))
     fields = conclude(origin, names, design, plan, residuals, notes, covariance)
     levels, trends = _effects(design, fit)

@@ -10,6 +10,7 @@ from scipy import special
 
 from crcmodels._messages import Note
 from crcmodels.exceptions import InferenceWarning, NotEstimableWarning
+from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.hypotheses import WaldTest, wald
 from crcmodels.inference.plan import Plan
 from crcmodels.inference.ratio_sets import critical_value, ratio_set
@@ -18,8 +19,6 @@ from crcmodels.numerics.two_stage import TwoStage
 from crcmodels.numerics.types import Bools, Floats
 
 EXACT_FIT = "the model fits the outcome exactly"
-# χ² is too short if it gives the Anderson-Rubin test this many times its nominal size.
-_OVERSIZED = 1.5
 
 
 def hansen_j(fit: TwoStage, plan: Plan) -> WaldTest:
@@ -39,7 +38,11 @@ def hansen_j(fit: TwoStage, plan: Plan) -> WaldTest:
 
 @dataclass(frozen=True)
 class AndersonRubin:
-    """The Wald test of the instruments in the regression of y − bx on them, for every b at once.
+    """The test that the instruments do not explain y − bx, for every b at once.
+
+    A robust covariance is taken under the null, from y − bx itself. One from the residuals of its
+    regression on the instruments is far too small with few clusters or many instruments. The test
+    is then Hotelling's, that the clusters' scores have a mean of zero.
 
     Attributes
     ----------
@@ -47,60 +50,64 @@ class AndersonRubin:
         The 2SLS estimate. It is taken out of y first, which keeps the rest accurate.
     coordinates, cov
         Those of y − `slope` x and of x on the orthonormal instruments, and their covariance.
+    dof
+        What the regression on the instruments leaves.
     """
 
     slope: float
     coordinates: Floats
     cov: Floats
     plan: Plan
+    dof: int
 
     @classmethod
-    def of(cls, fit: TwoStage, plan: Plan, dof: int) -> AndersonRubin:
-        """Reduce a fit with one endogenous regressor, whose first stage leaves `dof`."""
-        excluded, plan = fit.excluded, plan.for_regression(len(fit.outcome), dof)
-        misfit = excluded @ fit.residuals
-        errors = np.stack([fit.residuals - misfit @ excluded, fit.first_residuals[0]])
+    def of(cls, fit: TwoStage, plan: Plan, dof: int, nested: int) -> AndersonRubin:
+        """Reduce a fit with one endogenous regressor, and `nested` effects within its clusters."""
+        excluded, rows = fit.excluded, len(fit.outcome)
+        coordinates = np.stack([excluded @ fit.residuals, fit.explained[0]])
+        errors = np.stack([fit.residuals, fit.net_of_exog(fit.endog[0])])
         if plan.cov_type == "unadjusted":
-            cov = np.kron(errors @ errors.T / dof, np.eye(len(excluded)))
+            errors -= coordinates @ excluded
+            cov = np.kron(errors @ errors.T / max(dof, 1), np.eye(len(excluded)))
         else:
-            cov = plan.sandwich((errors[:, None] * excluded).reshape(-1, len(fit.outcome)))
+            scores = (errors[:, None] * excluded).reshape(-1, rows)
+            cov = replace(plan, debiased=False).sandwich(scores)
             cov = _without_negative_variance(cov, errors) if plan.other_ways else cov
-            cov *= np.nan if plan.informative <= len(excluded) else 1
-        cov *= np.nan if fit.exact else 1
-        return cls(float(fit.slopes[-1]), np.stack([misfit, fit.explained[0]]), cov, plan)
+            # Controls shrink the scores, but effects within the clusters do not.
+            cov *= max((rows - 1 - nested) / (dof + len(excluded)), 1)
+        cov *= np.nan if fit.exact or dof < 1 else 1
+        return cls(float(fit.slopes[-1]), coordinates, cov, plan, dof)
+
+    def _critical_value(self, level: float) -> float:
+        count, clusters = self.coordinates.shape[1], self.plan.informative
+        if self.plan.cov_type != "unadjusted":
+            return float(clusters * special.betaincinv(count / 2, (clusters - count) / 2, level))
+        if self.plan.debiased:
+            return float(count * special.fdtri(count, self.dof, level))
+        return critical_value(count, None, level)
 
     def interval(
-        self, level: float, j_stat: WaldTest
+        self, level: float, j_stat: WaldTest, first_stage_f: float
     ) -> tuple[list[tuple[float, float]], list[Note]]:
         """Return the values of b that are not rejected, and what to say of them."""
-        (misfit, explained), cov, df = self.coordinates, self.cov, self.plan.df
-        if self.plan.cov_type == "unadjusted" and df is not None:
-            # One variance serves all instruments, so the statistic is F, not Hotelling's T².
-            count = len(misfit)
-            exact = count * special.fdtri(count, df, level)
-            cov, df = cov * exact / critical_value(count, None, level), None
-        found = ratio_set(misfit, explained, cov, df, level)
+        misfit, explained = self.coordinates
+        scale = self._critical_value(level) / critical_value(len(misfit), None, level)
+        found = ratio_set(misfit, explained, self.cov * scale, None, level)
         pairs = [(low + self.slope, high + self.slope) for low, high in found]
+        groups = "periods" if self.plan.kernel else "clusters"
         if np.isnan(pairs).any():
             text = (
-                "The weak-instrument-robust interval is NaN: it needs more clusters than "
+                f"The weak-instrument-robust interval is NaN: it needs more {groups} than "
                 "instruments, and an outcome that is not fitted exactly."
             )
             return pairs, [Note(text, NotEstimableWarning)]
-        return pairs, [*_disagreement(pairs, level, j_stat), *self._oversized(level)]
-
-    def _oversized(self, level: float) -> list[Note]:
-        count, clusters = self.coordinates.shape[1], self.plan.informative
-        if self.plan.debiased or self.plan.cov_type == "unadjusted":
-            return []
-        tolerated = critical_value(count, clusters - 1, max(1 - _OVERSIZED * (1 - level), 0))
-        if critical_value(count, None, level) >= tolerated:
-            return []
-        text = (
-            f"The weak-instrument-robust interval is too short with {clusters:,} clusters for "
-            f"{count:,} instrument{'s' * (count > 1)}. Fit with debiased=True."
-        )
-        return [Note(text, InferenceWarning)]
+        if np.isinf(pairs).any() and first_stage_f >= WEAK_F:
+            text = (
+                "The weak-instrument-robust interval is unbounded, though the first-stage F is "
+                f"{first_stage_f:,.1f}: too few {groups} carry the instruments to confirm that F."
+            )
+            return pairs, [Note(text, InferenceWarning)]
+        return pairs, _disagreement(pairs, level, j_stat)
 
 
 def _without_negative_variance(cov: Floats, errors: Floats) -> Floats:
@@ -111,7 +118,7 @@ def _without_negative_variance(cov: Floats, errors: Floats) -> Floats:
 
 
 def _disagreement(pairs: list[tuple[float, float]], level: float, j_stat: WaldTest) -> list[Note]:
-    if pairs and not j_stat.pval < 1 - level:
+    if np.isinf(pairs).any() or (pairs and not j_stat.pval < 1 - level):
         return []
     text = (
         f"The weak-instrument-robust interval is {'too short' if pairs else 'empty'}: it assumes "

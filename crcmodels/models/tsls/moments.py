@@ -60,11 +60,20 @@ class Moments:
         noise = np.trace(self.covariances, axis1=1, axis2=2)
         return np.where((noise >= 0) & (len(noise) == 1), np.diag(self.gram) / noise, np.nan)
 
+    def classical_f(self) -> Floats:
+        """Return the F of the instruments under independent, homoskedastic errors."""
+        return (self.explained**2).mean(axis=1) * self.dof / np.diag(self.residual)
+
     def conditional_f(self) -> Floats:
         """Return the Sanderson-Windmeijer F of each endogenous regressor."""
         return strength.conditional_f(
             self.gram, self.residual, self.count, np.array(1.0 * self.dof)
         )
+
+    def least_f(self) -> Floats:
+        """Return the least of the robust, effective and conditional F, which judges strength."""
+        given_others = self.conditional_f() if len(self.explained) > 1 else self.classical_f()
+        return np.fmin.reduce([self.robust_f(), self.effective_f(), given_others])
 
     def shea_rsquared(self) -> Floats:
         """Return Shea's partial R²: the variance of OLS over that of 2SLS, for equal errors."""

@@ -144,7 +144,8 @@ class RegressionResults(Results):
         """The test that all of `params` but the intercept are zero: F if `debiased`, else χ²."""
         from crcmodels.models.tsls.specification_tests import as_theirs
 
-        names = [*self._design.exog.names, *self._design.endog.names]
+        exog = self._design.exog
+        names = [*exog.flagged(np.ptp(exog.values, axis=1) > 0), *self._design.endog.names]
         params, cov = self.params[names].to_numpy(), self.cov.loc[names, names].to_numpy()
         null = "All coefficients but the intercept are zero"
         return as_theirs(wald("Model F-statistic", null, params, cov, self._plan.df))
@@ -260,7 +261,8 @@ class RegressionResults(Results):
         facts = [("Units", f"{design.unit.size:,} ({design.unit.name})")] if design.unit else []
         absorbed = [labels.name for labels in design.absorbed]
         absorbed[1:1] = [f"{absorbed[0]}[{name}]" for name in design.absorbed_slopes]
-        facts += [("Absorbed", names_in_brief(absorbed)), *own]
+        facts += [("Absorbed", names_in_brief(absorbed))] if design.unit or absorbed else []
+        facts += own
         within = f" ({self.rsquared_within:.4f} within)" if absorbed else ""
         facts.append(("R-squared", f"{self.rsquared:.4f}{within}".replace("nan", "NaN")))
         covariance = covariance or ("robust" if self.cov_type == "analytic" else "")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crcmodels._messages import announce
+from crcmodels._messages import Note, announce
 from crcmodels._options import lazy, public
 from crcmodels._storage import stored
 from crcmodels.exceptions import OptionError
@@ -16,7 +16,7 @@ from crcmodels.inference.hypotheses import WaldTest
 from crcmodels.inference.ratio_sets import set_in_words
 from crcmodels.inference.tidy import confidence_level
 from crcmodels.models.tsls import cautions
-from crcmodels.models.tsls.covariances import DRISCOLL_KRAAY
+from crcmodels.models.tsls.covariances import DRISCOLL_KRAAY, nested_effects
 from crcmodels.models.tsls.first_stage import TSLSFirstStage
 from crcmodels.models.tsls.instruments import AndersonRubin, hansen_j, instrument_effects
 from crcmodels.models.tsls.regression_results import RegressionResults
@@ -26,6 +26,10 @@ from crcmodels.report.column import Column
 from crcmodels.report.summary import Summary, coefficient_grid, names_in_brief
 
 LEE = "multiple-LATEs-robust"
+
+
+class _NoFirstStageError(OptionError, AttributeError):
+    """Lets ``hasattr(results, "first_stage")`` tell 2SLS from OLS, as it does in linearmodels."""
 
 
 @stored("TSLSResults")
@@ -59,7 +63,9 @@ class TSLSResults(RegressionResults):
     def first_stage(self) -> TSLSFirstStage:
         """The linear first stage and the strength of the instruments."""
         if self._details.moments is None:
-            raise OptionError("This is OLS, which has no first stage. Write [x ~ z] for 2SLS.")
+            raise _NoFirstStageError(
+                "This is OLS, which has no first stage. Write [x ~ z] for 2SLS."
+            )
         return TSLSFirstStage(self._design, self._plan, self._details.moments, self._origin)
 
     @property
@@ -72,7 +78,8 @@ class TSLSResults(RegressionResults):
         """Return the Anderson-Rubin confidence set, which covers however weak the instruments are.
 
         It needs one endogenous regressor, takes any number of instruments, and uses the clusters or
-        the kernel of the fit. With several instruments it assumes that all identify one effect.
+        the kernel of the fit, with a small-sample correction of its own. With several instruments
+        it assumes that all identify one effect.
 
         Returns
         -------
@@ -80,20 +87,25 @@ class TSLSResults(RegressionResults):
             One interval if the instruments are strong. Weak ones give infinite ends, and ones that
             disagree give an empty list, with a warning.
         """
-        j_stat, test = self._instrument_tests
-        if test is None:
+        pairs, notes = self._weak_iv_set(confidence_level(level, None, None))
+        announce(notes)
+        return pairs
+
+    def _weak_iv_set(self, level: float) -> tuple[list[tuple[float, float]], list[Note]]:
+        (j_stat, test), moments = self._instrument_tests, self._details.moments
+        if test is None or moments is None:
             raise OptionError(
                 "weak_iv_interval needs exactly one endogenous regressor, and this model has "
                 f"{len(self._design.endog) or 'none'}. Use conf_int()."
             )
-        pairs, notes = test.interval(confidence_level(level, None, None), j_stat)
-        announce(notes)
-        return pairs
+        return test.interval(level, j_stat, moments.least_f().item())
 
     @lazy
     def _instrument_tests(self) -> tuple[WaldTest, AndersonRubin | None]:
-        fit, plan = self._fit, self._plan
-        test = AndersonRubin.of(fit, plan, self._first_dof) if len(fit.endog) == 1 else None
+        fit, plan, test = self._fit, self._plan, None
+        if len(fit.endog) == 1:
+            nested = nested_effects(self._design, fit.absorber.rank)
+            test = AndersonRubin.of(fit, plan, self._first_dof, nested)
         return hansen_j(fit, plan), test
 
     @property
@@ -217,11 +229,10 @@ class TSLSResults(RegressionResults):
         if len(design.instruments) > len(design.endog):
             facts.append(("Hansen's J", self.j_stat.outcome))
         if len(design.endog) == 1 and self.cov_type != "none":
-            j_stat, test = self._instrument_tests
-            assert test is not None
-            pairs, remarks = test.interval(0.95, j_stat)
-            facts.append(("Weak-IV 95% set", set_in_words(pairs)))
+            pairs, remarks = self._weak_iv_set(0.95)
+            facts.append(("Weak-IV-robust", f"95% interval {set_in_words(pairs)}"))
             notes += [note.text for note in remarks]
-        extra = self.conventional_std_errors.rename("Conventional") if lee else None
+        differs = len(design.instruments) > len(design.endog) or self._details.propensity_score
+        extra = self.conventional_std_errors.rename("Conventional") if lee and differs else None
         tables = [coefficient_grid({"": self.tidy()}, self._plan.df, extra), first.tables[-1]]
         return Summary(title, self._head(*facts, covariance=LEE * lee), tables, notes)

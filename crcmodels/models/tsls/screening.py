@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -51,8 +52,11 @@ def screen(design: Design) -> tuple[Design, TwoStage]:
         )
     if exog or instruments:
         notes = [
-            Note(f"Dropped as collinear {role}: {listed(names, 20)}.", CollinearityWarning)
-            for role, names in (("regressors", exog), ("instruments", instruments))
+            Note(f"Dropped as collinear {role}: {listed(names, 20)}.{hint}", CollinearityWarning)
+            for role, names, hint in (
+                ("regressors", exog, _trend_hint(design, exog)),
+                ("instruments", instruments, ""),
+            )
             if names
         ]
         design = replace(
@@ -70,3 +74,13 @@ def screen(design: Design) -> tuple[Design, TwoStage]:
         cause = f" ({listed(exog)} does not vary apart from {beside})" if exog else ""
         raise IdentificationError(f"There is no regressor to estimate{cause}. Add one that varies.")
     return design, fit
+
+
+def _trend_hint(design: Design, dropped: Sequence[str]) -> str:
+    """Answer ``[year] | state + year``, which gives each state a trend in PCIV but not here."""
+    if design.unit is None or design.period is None or not design.unit_in_bar:
+        return ""
+    unit, period = design.unit.name, design.period.name
+    if period not in dropped or period in design.absorbed_slopes:
+        return ""
+    return f" For a trend in each {unit}, write {unit}[{period}] after the bar."

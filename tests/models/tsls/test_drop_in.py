@@ -20,7 +20,7 @@ from tests.support import FORMULAS, assert_same, fit, panel
 
 BLOCK = "[x + x2 ~ z + z2 + z3 + v]"
 FORMULA = f"y ~ 1 + w + {BLOCK}"
-# The names whose released meaning differs; docs/migrating.md lists them.
+# The names whose released meaning differs; docs/tsls.md lists them.
 DIFFERENT = {"summary", "cragg_donald"}
 # Before 7.1, linearmodels' tests left out the weights, and two of them the exogenous regressors.
 MENDED_IN_7_1 = {"durbin", "wu_hausman"}
@@ -143,6 +143,12 @@ def test_durbin_and_wu_hausman_are_the_control_function_test(data):
     assert_allclose(results.wu_hausman("x").pval, added.pvalues["r"])
     with pytest.raises(exceptions.OptionError, match="Choose from 'x'"):
         results.durbin(["w"])
+
+
+def test_the_overall_f_leaves_out_any_constant(data):
+    exog = data[["w"]].assign(two=2.0)
+    ours, theirs = (m(data.y, exog, data.x, data.z).fit() for m in (TSLS, iv.IV2SLS))
+    assert_equal(ours.f_statistic, theirs.f_statistic, "f_statistic")
 
 
 def test_some_regressors_can_be_tested_alone(data):

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 from crcmodels import TSLS, exceptions
 from crcmodels.datasets import simulate_multiple_lates
@@ -63,10 +64,68 @@ def test_conventional_errors(cov_type, remedy):
     assert model.fit(**remedy).std_errors["treated"] > 0.9
 
 
-def test_many_instruments_for_the_clusters():
-    model = TSLS.from_formula("v ~ [x ~ w + z + z2]", DATA, unit="region")
-    assert "Fit with debiased=True" in told(model.fit().weak_iv_interval)[1]
-    assert len(model.fit(debiased=True).weak_iv_interval()) == 1
+def test_an_instrument_that_varies_in_few_clusters():
+    law = 1.0 * ((DATA.unit < 8) & (DATA.year > 2003))
+    data = DATA.assign(z=law, x=law + DATA.z / 10, y=DATA.w)
+    results, text = told(TSLS.from_formula("y ~ [x ~ z] | unit", data).fit)
+    assert "the 60 of 'unit' count as about 8 equal ones" in text
+    assert "Report weak_iv_interval()" in text
+    ((low, high),) = results.weak_iv_interval()
+    assert -np.inf < low < results.conf_int().lower["x"] < results.conf_int().upper["x"] < high
+    model = TSLS.from_formula("y ~ [x + x2 ~ z + z2] | unit", data)
+    assert "Try cov_type='jackknife'" in told(model.fit)[1]
+    assert not model.fit("jackknife").notes
+
+
+@pytest.mark.parametrize(
+    ("options", "words", "remedy"),
+    [
+        ({"clusters": ["unit", "year"]}, "'driscoll-kraay'", {"cov_type": "driscoll-kraay"}),
+        ({"cov_type": "driscoll-kraay", "bandwidth": 1}, "larger bandwidth=",
+         {"cov_type": "driscoll-kraay", "bandwidth": 8}),
+    ],
+)  # fmt: skip
+def test_shared_shocks_that_persist(options, words, remedy):
+    data = panel(units=20, periods=300)
+    shocks = signal.lfilter([1], [1, -0.85], np.random.default_rng(0).standard_normal((2, 300)))
+    data[["x", "y"]] = data[["z", "v"]] + shocks.T[data.year - 2000]
+
+    def fit(formula, options):
+        return TSLS.from_formula(formula, data, unit="unit", time="year").fit(**options)
+
+    short, text = told(fit, "y ~ x", options)
+    assert "Shocks last longer" in text
+    assert words in text
+    assert fit("y ~ x", remedy).std_errors["x"] > 1.15 * short.std_errors["x"]
+    assert "Shocks" not in told(fit, "diff(y) ~ diff(x)", options)[1]
+
+
+def test_two_ways_that_rest_on_few_periods():
+    shocks = np.random.default_rng(0).standard_normal((24, 2))
+    data = panel(units=60, periods=24)
+    data[["x", "y"]] = data[["z", "v"]] + shocks[data.year - 2000]
+    options = {"clusters": ["unit", "year"], "debiased": True}
+    _, text = told(TSLS.from_formula("y ~ x", data).fit, **options)
+    assert "shared within 'year', which has only 24 clusters" in text
+    assert "Absorb 'year' after the bar" in text
+    TSLS.from_formula("y ~ x | year", data).fit(**options)
+
+
+def test_a_trend_in_brackets():
+    _, text = told(TSLS.from_formula("y ~ [x ~ z] + [year] | unit + year", DATA).fit)
+    assert "write unit[year] after the bar" in text
+    mended = TSLS.from_formula("y ~ [x ~ z] | unit + year + unit[year]", DATA).fit()
+    assert mended.df_model == 1 + 2 * 60 + 6
+
+
+def test_calls_that_the_model_does_not_support():
+    ols = TSLS.from_formula("y ~ x | unit", DATA).fit()
+    assert not hasattr(ols, "first_stage")
+    with pytest.raises(exceptions.OptionError, match=r"Write \[x ~ z\]"):
+        _ = ols.first_stage
+    with pytest.raises(exceptions.OptionError, match=r"Use conf_int\(\)"):
+        ols.weak_iv_interval()
+    assert np.isfinite(ols.conf_int()).all(axis=None)
 
 
 def test_many_effects():

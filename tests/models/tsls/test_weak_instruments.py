@@ -34,45 +34,54 @@ def test_the_unadjusted_set_equals_ivmodels(data, instruments, debiased):
         assert anderson_rubin_test(*arrays, np.array([end]), **options)[1] == pytest.approx(0.05)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"cov_type": "robust"},
-        {"cov_type": "clustered"},
-        {"cov_type": "clustered", "debiased": True},
-        {"cov_type": "driscoll-kraay", "bandwidth": 1},
-    ],
-)
-def test_each_end_is_where_the_reduced_form_turns_significant(data, options):
-    def fit(formula, **columns):
-        frame = data.assign(**columns)
-        return TSLS.from_formula(f"{formula} | unit + year", frame, weights="size").fit(**options)
+@pytest.mark.parametrize("debiased", [False, True])
+def test_each_end_is_where_the_clusters_scores_fail_hotellings_test(data, debiased):
+    from statsmodels.stats.multivariate import test_mvmean
 
-    (pair,) = fit("y ~ w + [x ~ z + z2]").weak_iv_interval(0.99)
-    hotelling = 2 * 39 / 38 * stats.f.ppf(0.99, 2, 38)
-    critical = hotelling if "debiased" in options else stats.chi2.ppf(0.99, 2)
+    model = TSLS.from_formula("y ~ [x ~ z + z2] | unit", data, weights="size")
+    (pair,) = model.fit(debiased=debiased).weak_iv_interval(0.99)
+    net = data[["y", "x", "z", "z2"]].pipe(lambda d: d - d.groupby(data.unit).transform("mean"))
     for end in pair:
-        test = fit("gap ~ w + z + z2", gap=data.y - end * data.x).wald_test("z = 0, z2 = 0")
-        assert test.stat == pytest.approx(critical)
+        scores = net[["z", "z2"]].mul((net.y - end * net.x) * data["size"], axis=0)
+        assert test_mvmean(scores.groupby(data.unit).sum()).pvalue == pytest.approx(0.01)
 
 
-def test_a_two_way_set_is_no_shorter_than_the_inverted_test(data):
-    both = {"clusters": ["unit", "year"]}
-    (pair,) = TSLS.from_formula("y ~ w + [x ~ z]", data).fit(**both).weak_iv_interval()
+@pytest.mark.parametrize("kind", ["rows", "two ways", "kernel"])
+def test_each_end_is_where_the_score_test_turns_significant(data, kind):
+    unit, year = (np.subtract.outer(*[data[name].to_numpy()] * 2) for name in ("unit", "year"))
+    options, weights, count, nested = {
+        "rows": ({"cov_type": "robust"}, np.eye(len(data)), len(data), 0),
+        "two ways": ({"clusters": ["unit", "year"]}, (unit == 0) | (year == 0), 12, 50),
+        "kernel": ({"cov_type": "driscoll-kraay", "bandwidth": 1}, (1 - abs(year) / 2), 12, 0),
+    }[kind]
+    results = TSLS.from_formula("y ~ w + [x ~ z] | unit + year", data).fit(**options)
+    y, x, z = (
+        IV2SLS.from_formula(f"{name} ~ 1 + w + C(unit) + C(year)", data).fit().resids.to_numpy()
+        for name in "yxz"
+    )
+    factor = (len(data) - 1 - nested) / (len(data) - 52)
+    (pair,) = results.weak_iv_interval()
     for end in pair:
-        reduced = TSLS.from_formula("gap ~ w + z", data.assign(gap=data.y - end * data.x))
-        assert reduced.fit(**both).pvalues["z"] == pytest.approx(0.05)
+        scores = z * (y - end * x)
+        statistic = scores.sum() ** 2 / (scores @ weights.clip(min=0) @ scores * factor)
+        assert stats.beta.sf(statistic / count, 0.5, (count - 1) / 2) == pytest.approx(0.05)
 
 
-def test_the_set_is_unbounded_just_when_the_first_stage_is_insignificant(data):
-    rng, seen = np.random.default_rng(0), set()
-    for _ in range(12):
-        noisy = data.assign(noise=data.z + 14 * rng.standard_normal(len(data)))
-        results = TSLS.from_formula("y ~ [x ~ noise] | unit", noisy).fit()
-        bounded = bool(np.isfinite(results.weak_iv_interval()).all())
-        assert bounded == (results.first_stage.f_statistic["x"] > stats.chi2.ppf(0.95, 1))
-        seen.add(bounded)
-    assert seen == {False, True}
+def test_the_set_covers_with_ten_instruments_for_twenty_clusters():
+    data, missed = panel(units=20, periods=6), 0
+    names = [f"n{j}" for j in range(10)]
+    for seed in range(30):
+        data[names] = np.random.default_rng(seed).standard_normal((len(data), 10))
+        model = TSLS.from_formula(f"y ~ [x ~ {' + '.join(names)}] | unit", data)
+        missed += not any(low <= 0 <= high for low, high in model.fit().weak_iv_interval())
+    assert missed <= 4
+
+
+def test_a_law_in_two_clusters_gives_an_unbounded_set_and_says_why(data):
+    law = 1.0 * ((data.unit < 2) & (data.year > 2005))
+    results = TSLS.from_formula("y ~ [x ~ z] | unit", data.assign(z=law, x=law + data.v / 10)).fit()
+    with pytest.warns(exceptions.InferenceWarning, match="unbounded.*too few clusters carry"):
+        assert results.weak_iv_interval() == [(-np.inf, np.inf)]
 
 
 def test_the_set_follows_the_units_of_the_data(data):
@@ -92,7 +101,7 @@ def test_where_there_is_no_set(data):
     for results in (few, exact):
         with pytest.warns(exceptions.NotEstimableWarning, match="is NaN"):
             assert np.isnan(results.weak_iv_interval()).all()
-        assert "Weak-IV 95% set  NaN" in str(results)
+        assert "95% interval NaN" in str(results)
 
 
 def test_the_effective_f_is_its_definition(data):
