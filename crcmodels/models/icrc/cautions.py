@@ -7,26 +7,27 @@ from crcmodels.design.blocks import Design
 from crcmodels.exceptions import InferenceWarning, NotEstimableWarning, SpecificationWarning
 from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimate
-from crcmodels.inference.covariance import few_clusters, lone_cluster
+from crcmodels.inference.covariance import FEW_CLUSTERS, few_clusters, lone_cluster
 from crcmodels.inference.plan import Plan
 from crcmodels.models.icrc.bandwidth import share_to_trim
 from crcmodels.models.icrc.core import Fit, Problem
+from crcmodels.models.icrc.leverage import FEW_STAYERS, Hidden, thin_periods
 from crcmodels.models.icrc.partial import Polynomials, left_over
 from crcmodels.models.icrc.screening import Setup
 from crcmodels.models.icrc.shifts import Shifts
-from crcmodels.models.icrc.support import Hidden, clusters_by_period
 from crcmodels.models.panel.cautions import influential_units
 from crcmodels.models.panel.roster import units_of
 from crcmodels.numerics.types import Floats
 
-_FEW_STAYERS = 20
-# A cluster with this leverage is one of about three that give a shift.
-_HIGH_LEVERAGE = 0.3
+# A cluster with this leverage gives a shift almost alone.
+_HIGH_LEVERAGE = 0.75
 # A mover among this share with the smallest determinants is a near-stayer.
 _NEAR = 0.2
 # If a polynomial in X leaves less than this share of a regressor, its misfit may be most of that.
 _LITTLE_LEFT = 0.05
-_UNITS_PER_WEIGHTED_PERIOD = 15
+_UNITS_PER_WEIGHTED_PERIOD = 20
+# With fewer stayers than this in effect, the paper's 95% intervals cover under about 90%.
+_FEW_IN_EFFECT = 8
 
 
 def of_fit(setup: Setup, fit: Fit, estimate: Estimate, plan: Plan, hidden: Hidden) -> list[Note]:
@@ -37,7 +38,8 @@ def of_fit(setup: Setup, fit: Fit, estimate: Estimate, plan: Plan, hidden: Hidde
         rare = _rare_periods(design, setup.shifts, problem, plan, hidden)
         notes += rare or _high_leverage(hidden)
         notes += _influential(setup, fit, estimate.scores, bool(rare))
-        notes += [*_few_stayers(problem), *_few_for_weights(problem)]
+        notes += _few_stayers(problem, len(setup.shifts)) or _uneven_stayers(setup, problem, plan)
+        notes += _few_for_weights(problem)
     notes += _common_slopes(design, fit, plan)
     return notes + _unlinked(design, setup.shifts, problem) + _normalisation(design, setup.shifts)
 
@@ -45,14 +47,8 @@ def of_fit(setup: Setup, fit: Fit, estimate: Estimate, plan: Plan, hidden: Hidde
 def _rare_periods(
     design: Design, shifts: Shifts, problem: Problem, plan: Plan, hidden: Hidden
 ) -> list[Note]:
-    period, system = design.period, problem.system
-    if period is None or system is None or not len(shifts):
-        return []
-    if design.nobs == period.size * len(problem.movers):
-        return []
-    seen = clusters_by_period(design, system, plan.clusters)
-    rare = seen < min(_FEW_STAYERS, plan.n_clusters / 4, seen.max() / 2)
-    if not rare.any():
+    period, (rare, seen) = design.period, thin_periods(design, problem, plan)
+    if period is None or not (len(shifts) and rare.any()):
         return []
     whom = counted(int(seen[rare].max()), "unit" if plan.clusters is None else "cluster")
     text = (
@@ -94,10 +90,10 @@ def _unlinked(design: Design, shifts: Shifts, problem: Problem) -> list[Note]:
 
 
 def _high_leverage(hidden: Hidden) -> list[Note]:
-    if not (hidden.leverage > _HIGH_LEVERAGE).any():
+    if hidden.leverage <= _HIGH_LEVERAGE:
         return []
     text = (
-        f"One cluster supplies {hidden.leverage.max():.0%} of the information on a period effect, "
+        f"One cluster supplies {hidden.leverage:.0%} of the information on a period effect, "
         f"so standard errors that depend on it are unreliable.{_borrowed(hidden)}"
     )
     return [Note(text, InferenceWarning, "thin period effects")]
@@ -146,20 +142,45 @@ def _trim_remedy(problem: Problem, scores: Floats, few: int) -> str:
     return f"{whose} regressors barely move: try trim={share:g}, and look at sensitivity()."
 
 
-def _few_stayers(problem: Problem) -> list[Note]:
+def _few_stayers(problem: Problem, shifts: int) -> list[Note]:
     routes, system = problem.units.routes, problem.system
-    if system is None or not routes.irregular or len(system.members) >= _FEW_STAYERS:
+    if system is None or not routes.irregular or len(system.members) >= FEW_STAYERS:
         return []
     long, sizes = int((~routes.short).sum()), np.sort(routes.sizes[routes.short])
-    size = sizes[min(_FEW_STAYERS - long, len(sizes)) - 1]
+    size = sizes[min(FEW_STAYERS - long, len(sizes)) - 1]
     share = share_to_trim(routes, size, int(problem.movers.sum()))
-    what = "period effects" + " and common slopes" * (problem.polynomials is None)
+    given = {"period effects": shifts, "common slopes": len(system.regressors.inverse) - shifts}
+    what = " and ".join(name for name, count in given.items() if count)
     whom = counted(len(system.members) - long, "stayer")
     whom += f" and {counted(long, 'longer unit')}" * bool(long)
     remedy = "Only more units or periods would help." if share is None else f"Try trim={share:g}."
     text = (
-        f"The {what} rest on {whom}. With fewer than {_FEW_STAYERS}, standard errors tend to be "
+        f"The {what} rest on {whom}. With fewer than {FEW_STAYERS}, standard errors tend to be "
         f"too small. {remedy}"
+    )
+    return [Note(text, InferenceWarning, "few stayers")]
+
+
+def _uneven_stayers(setup: Setup, problem: Problem, plan: Plan) -> list[Note]:
+    """Warn if slopes rest on few stayers in effect: (Σ v)² / Σ v², for their variances v."""
+    routes, system, shifts = problem.units.routes, problem.system, setup.shifts
+    if system is None or not routes.irregular or plan.cov_type == "jackknife":
+        return []
+    # In a mixed panel the covariance of the shifts already allows for this.
+    shifting = (shifts.cells[1] > 0) & (not routes.mixed)
+    common = np.ones(len(system.regressors.inverse) - len(shifts), dtype=bool)
+    if plan.informative < FEW_CLUSTERS or not (slopes := np.append(shifting, common)).any():
+        return []
+    variances = plan.totals(system.leverage(len(problem.movers))[slopes])
+    effective = variances.sum(axis=1) ** 2 / (variances**2).sum(axis=1)
+    if effective.min() >= _FEW_IN_EFFECT:
+        return []
+    what = "slope shifts" if effective.argmin() < shifting.sum() else "common slopes"
+    whom = counted(round(effective.min()), "stayer" if plan.clusters is None else "cluster")
+    text = (
+        f"The {what} rest in effect on about {whom}, as stayers with extreme regressors count for "
+        "more than the others. Their standard errors, and those of the averages, tend to be too "
+        "small. Pass cov_type='jackknife'."
     )
     return [Note(text, InferenceWarning, "few stayers")]
 
@@ -171,8 +192,8 @@ def _few_for_weights(problem: Problem) -> list[Note]:
     text = (
         f"The weights come from a {grid.size} × {grid.size} covariance that "
         f"{counted(len(grid.members), 'unit')} estimate. With fewer than "
-        f"{_UNITS_PER_WEIGHTED_PERIOD} units for each period the weights are noisy, and can cost "
-        "more precision than they gain. Compare with efficient=False."
+        f"{_UNITS_PER_WEIGHTED_PERIOD} units for each period the weights are noisy, and standard "
+        "errors tend to be too small. Compare with efficient=False."
     )
     return [Note(text, InferenceWarning, "noisy weights")]
 
@@ -186,7 +207,7 @@ def _common_slopes(design: Design, fit: Fit, plan: Plan) -> list[Note]:
         return []
     else:
         leverage = system.leverage(units.groups.size)[-count:]
-        unaided = np.count_nonzero(~units.routes.short) < _FEW_STAYERS and units.routes.irregular
+        unaided = np.count_nonzero(~units.routes.short) < FEW_STAYERS and units.routes.irregular
         if unaided and (terms := design.exog.flagged(units.vanishing(problem.movers)[-count:])):
             text = (
                 f"{listed(terms)} hardly moves among stayers, as a function of the bracketed "

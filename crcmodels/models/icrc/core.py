@@ -55,6 +55,8 @@ class Correction:
 class Fit:
     """The common coefficients δ, and each unit's b_i = `level` − δ `pull`.
 
+    A draw can start from what is `known` of it, which is `reusable`. It then has no scores.
+
     Attributes
     ----------
     given
@@ -63,22 +65,36 @@ class Fit:
         The system's solution without and with the `weighting` of section 3.3, if there is one.
     """
 
-    def __init__(self, problem: Problem, multiplicity: Floats | None) -> None:
+    def __init__(
+        self, problem: Problem, multiplicity: Floats | None, known: Floats | None = None
+    ) -> None:
         units, system = problem.units, problem.system
         self.problem, self.resampled = problem, multiplicity is not None
         self.counts = np.ones(units.groups.size) if multiplicity is None else multiplicity
         self.weights = problem.weights * self.counts
         self.level, self.pull = units.level, units.pull
+        self.given: Floats = np.empty(0)
+        self.partialled: Partialled | None = None
+        self.weighting: Weighting | None = None
+        self.instruments: Floats | None = None
+        self.pilot: Solution | None = None
+        self.solution: Solution | None = None
 
-        self.partialled, self.given = None, np.empty(0)
-        if problem.polynomials is not None:
+        if known is not None and units.routes.all_long:
+            self.delta = known[: len(self.pull)]
+            if problem.grid is not None:
+                self.level = known[len(self.pull) :].reshape(self.level.shape)
+            return
+
+        if known is not None:
+            self.given = known
+        elif problem.polynomials is not None:
             self.partialled = Partialled(problem.polynomials, self.counts)
             self.given = self.partialled.slopes
 
         # Equations (24) and (11), with identity weights.
         self.pilot = self.solution = None if system is None else self.solve(system, self.counts)
 
-        self.weighting, self.instruments = None, None
         if problem.grid is not None:
             self.weighting = Weighting(problem.grid, self.counts, self._delta())
             self.level, self.pull = self.weighting.coefficients(units)
@@ -138,3 +154,18 @@ class Fit:
         fit = copy(self)
         fit.problem = problem
         return fit
+
+
+def reusable(problem: Problem, multiplicity: Floats) -> Floats:
+    """Return the costly part of a draw that is the same at every bandwidth.
+
+    If any unit is short, stayers help to give δ, and only ζ is. Otherwise it is δ, followed under
+    weights by the `level` that gives the weighted b_i with the unweighted `pull`.
+    """
+    if not problem.units.routes.all_long:
+        polynomials = problem.polynomials
+        return np.empty(0) if polynomials is None else Partialled(polynomials, multiplicity).slopes
+    fit = Fit(problem, multiplicity)
+    if fit.weighting is None:
+        return fit.delta
+    return np.append(fit.delta, fit.unit_params + np.tensordot(fit.delta, problem.units.pull, 1))

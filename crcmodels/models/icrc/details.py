@@ -84,16 +84,16 @@ class Details:
             method = f"{short} for {counted(count, 'unit')}; {long} for {len(exact) - count:,}"
             low, high = (self.bandwidth, self.other)[:: 1 if routes.irregular else -1]
             widths = f"bandwidth {low:.4g} for det X and {high:.4g} for det X'X"
-        whom, movers_only = "all units", bool(exact.any() or trimmed)
+        movers, movers_only = np.count_nonzero(~stayers), bool(exact.any() or trimmed)
+        whom, who = "all units", f"{stayers.sum():,} ({exact.sum():,} exact), at {widths}"
         if movers_only:
-            whom = "movers only: it says nothing of the stayers' own slopes"
+            whom = f"the {movers:,} movers only: it says nothing of the stayers' own slopes"
         elif stayers.any():
             whom = "all units, up to a trimming bias that shrinks with the bandwidth"
-        facts = {
-            "Estimator": method,
-            "Stayers": f"{stayers.sum():,} ({exact.sum():,} exact), at {widths}",
-            "Average for": whom,
-        }
+        slopes = design.varying.names
+        if exact.any() and (stayers == exact).all() and design.intercept and len(slopes) == 1:
+            who = f"{exact.sum():,}, whose {slopes[0]} never changes ({widths})"
+        facts = {"Estimator": method, "Stayers": who, "Average for": whom}
         if self.degrees:
             degree = " or ".join(map(str, self.degrees))
             facts["Common slopes"] = f"net of a polynomial of degree {degree} in all periods' X"

@@ -1,7 +1,6 @@
 """From a design and a plan to the results of ICRC."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -14,10 +13,10 @@ from crcmodels.models.base_model import Origin
 from crcmodels.models.icrc import cautions, scores
 from crcmodels.models.icrc.bandwidth import defaults, plug_in, trimmed
 from crcmodels.models.icrc.details import Details
+from crcmodels.models.icrc.leverage import Hidden, restored_from
 from crcmodels.models.icrc.results import ICRCResults
 from crcmodels.models.icrc.screening import Setup
 from crcmodels.models.icrc.shifts import Shifts
-from crcmodels.models.icrc.support import Hidden
 from crcmodels.models.panel.roster import Roster, plan_over_units
 
 
@@ -53,11 +52,12 @@ def fit_design(
         problem = replace(setup.problem(correction.bandwidth, other), correction=correction)
 
     fit = scores.Averages(problem, None, plan.cov_type != "none")
-    estimate, hidden = scores.reported(fit), Hidden.of(problem, len(setup.shifts), plan)
+    estimate = scores.reported(fit)
+    hidden = Hidden.of(problem, len(setup.shifts), plan, restored_from(design, problem, plan))
     notes += cautions.of_fit(setup, fit, estimate, plan, hidden)
 
     def covariance() -> Inference:
-        estimator = partial(scores.estimate, scores.reported, problem)
+        estimator = scores.estimator(scores.reported, problem)
         return hidden.restored(scores.reported, infer(estimator, plan, estimate))
 
     names = [*setup.names, *design.exog.names]

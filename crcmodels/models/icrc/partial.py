@@ -17,8 +17,9 @@ from crcmodels.numerics.orthogonal import COLLINEAR, Basis
 from crcmodels.numerics.types import Floats, Ints
 
 # The degree is the highest of these that leaves enough units for each term, since a share k/n of
-# the variance goes unseen with k terms and n units.
-_DEGREES = (3, 2)
+# the variance goes unseen with k terms and n units. A cubic's misfit biases ζ by half a standard
+# error at 1,000 units.
+_DEGREES = range(7, 1, -1)
 _UNITS_PER_TERM = 20
 _MOST_TERMS = 100
 UNITS_PER_LINEAR_TERM = 5

@@ -19,14 +19,15 @@ from crcmodels.design.new_data import NewData, linear_combination
 from crcmodels.exceptions import IdentificationError, NotEstimableWarning, OptionError
 from crcmodels.formula.terms import INTERCEPT
 from crcmodels.inference.contract import Estimator
+from crcmodels.inference.covariance import Inference
 from crcmodels.inference.hypotheses import WaldTest, combine, wald
 from crcmodels.inference.tidy import tidy
 from crcmodels.models.icrc import plots, scores, stayers, tables
 from crcmodels.models.icrc.bandwidth import local_system, plug_in, to_compare
 from crcmodels.models.icrc.core import Problem
 from crcmodels.models.icrc.details import Details
+from crcmodels.models.icrc.leverage import SLIGHT, Hidden, restored_from
 from crcmodels.models.icrc.screening import Setup, random_names, reported_names
-from crcmodels.models.icrc.support import Hidden
 from crcmodels.models.icrc.units import Routes
 from crcmodels.models.panel.contract import UnitFit, UnitSlopes
 from crcmodels.models.panel.results import PanelResults
@@ -96,11 +97,15 @@ class ICRCResults(PanelResults):
     def time_effects_test(self) -> WaldTest:
         """The Wald test that all `time_effects` are zero."""
         every = np.ones(len(self._details.shifts), dtype=bool)
-        return self._shifts_test("Period effects", "all period effects are zero", every)
+        null = "all period effects are zero"
+        return self._shifts_test("Period effects", null, every, self._inference)
 
     @public
     def period_test(self, term: str | None = None) -> WaldTest:
         """Test that the average of a random coefficient is the same in every period.
+
+        If stayers give the shifts, it allows for the few of them that carry most of the weight.
+        So its p-value can be above the one in `time_effects`, which follows the paper.
 
         Parameters
         ----------
@@ -116,7 +121,12 @@ class ICRCResults(PanelResults):
                 f"to test. Build it with {option}{timed}."
             )
         null = f"the average of {term} is the same in every period"
-        return self._shifts_test("Period test", null, shifts.cells[1] == shifts.terms.index(term))
+        which, inference = shifts.cells[1] == shifts.terms.index(term), self._inference
+        if self._routes.irregular:
+            done = restored_from(self._design, self._problem, self._plan)
+            rest = Hidden.of(self._problem, len(shifts), self._plan, SLIGHT, done)
+            inference = rest.restored(scores.reported, inference)
+        return self._shifts_test("Period test", null, which, inference)
 
     @public
     def average_effect(self, column: str) -> pd.DataFrame:
@@ -137,10 +147,7 @@ class ICRCResults(PanelResults):
         `bandwidth` (by default, the stayers). It is a derivative, so expect it to be noisy.
         """
         if not self._routes.irregular:
-            raise OptionError(
-                "stayer_effects() is for as many periods as random coefficients. With more, "
-                "sensitivity() shows what trimming does."
-            )
+            raise stayers.only_if_short(self._routes)
         width = self.bandwidth if bandwidth is None else number("bandwidth", bandwidth, 0)
         local = local_system(self._problem, width)
         notes = [stayers.not_identified(self._problem, width)] if local is None else []
@@ -174,10 +181,14 @@ class ICRCResults(PanelResults):
         groups = stayers.to_compare(self._routes, self._details, near)
         block, notes = stayers.traits_of(self._origin.bound, self._design, traits, data)
         weights = self._unit_weights * groups * ~np.isnan(block.values).any(axis=0)
-        notes += stayers.check_sizes(self._plan, weights > 0, self._stayers)
+        count, cautions = stayers.smaller_side(self._plan, weights > 0, self._stayers)
         values = np.nan_to_num(block.values)
-        estimator = partial(tables.difference_in_means, values, weights, self._stayers)
-        table = self._tabulate(estimator, pd.Index(block.names, name="trait"), notes)
+        estimator = partial(stayers.difference_in_means, values, weights, self._stayers)
+        table = self._tabulate(estimator, pd.Index(block.names, name="trait"), notes + cautions)
+        if self._plan.debiased:
+            # The smaller side supplies most of the variance, so its size sets the distribution.
+            estimates, errors = table[["estimate", "std_error"]].to_numpy().T
+            table = tidy(table.index, estimates, errors, max(count - 1, 1))
         own = scores.mean(values, weights * self._stayers, False).params
         return table.assign(stayers=own, movers=own - table["estimate"])
 
@@ -205,7 +216,8 @@ class ICRCResults(PanelResults):
             notes.append(Note(text, NotEstimableWarning))
         names, split = self.model.exog_names, list(problems.values())
         index = pd.MultiIndex.from_product([list(problems), names], names=["bandwidth", "term"])
-        table = self._tabulate(partial(tables.over_bandwidths, split, len(names)), index, notes)
+        estimator = scores.staged(partial(tables.over_bandwidths, split, len(names)), split[0])
+        table = self._tabulate(estimator, index, notes)
         hidden = [self._hidden(each).variances(scores.reported, len(names)) for each in split]
         counts = np.repeat([np.count_nonzero(~each.movers) for each in split], len(names))
         return self._widened(table, np.concatenate(hidden)).assign(n_stayers=counts)
@@ -213,7 +225,9 @@ class ICRCResults(PanelResults):
     @public
     def plot_determinants(self, ax: Axes | None = None) -> Axes:
         """Draw the distribution of `determinants`, with the band of stayers."""
-        return plots.determinants(ax, self._routes, self.bandwidth)
+        slopes = self._design.varying.names
+        lone = slopes[0] if self._design.intercept and len(slopes) == 1 else None
+        return plots.determinants(ax, self._routes, self.bandwidth, lone)
 
     @public
     def plot_sensitivity(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
@@ -267,28 +281,34 @@ class ICRCResults(PanelResults):
     @lazy
     def _unit_fit(self) -> UnitFit:
         design, fit = self._design, scores.Averages(self._problem, None, True)
+        moved = [fit.moved(d).unit_params for d in self._hidden(self._problem).directions]
         return UnitFit(
             refit=partial(scores.unit_params, self._problem),
             propagate=fit.propagate,
+            staged=partial(scores.staged_units, self._problem),
             common=np.concatenate([self._details.shifts.columns(design), design.exog.values]),
             noise_weights=None if fit.weighting is None else fit.row_weights().__getitem__,
+            hidden=np.array(moved) - fit.unit_params if moved else None,
         )
 
     def _estimator(self) -> Estimator:
-        return partial(scores.estimate, scores.reported, self._problem)
+        return scores.estimator(scores.reported, self._problem)
 
-    def _shifts_test(self, name: str, null: str, which: Bools) -> WaldTest:
-        at, kept = len(self.params) + np.flatnonzero(which), self._inference
+    def _shifts_test(self, name: str, null: str, which: Bools, kept: Inference) -> WaldTest:
+        at = len(self.params) + np.flatnonzero(which)
         return wald(name, null, kept.params[at], kept.cov[np.ix_(at, at)], self._plan.df)
 
     def _table(
         self, table: scores.Table, problem: Problem, index: pd.Index, notes: Iterable[Note]
     ) -> pd.DataFrame:
-        found = self._tabulate(partial(scores.estimate, table, problem), index, notes)
+        found = self._tabulate(scores.estimator(table, problem), index, notes)
         return self._widened(found, self._hidden(problem).variances(table, len(index)))
 
     def _hidden(self, problem: Problem) -> Hidden:
-        return Hidden.of(problem, len(self._details.shifts) * self._details.own_routes, self._plan)
+        shifts = len(self._details.shifts) * self._details.own_routes
+        return Hidden.of(
+            problem, shifts, self._plan, restored_from(self._design, problem, self._plan)
+        )
 
     def _widened(self, table: pd.DataFrame, variance: Floats) -> pd.DataFrame:
         errors = np.sqrt(table["std_error"].to_numpy() ** 2 + variance)

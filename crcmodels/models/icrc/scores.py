@@ -1,18 +1,21 @@
 """Averages of a fit's coefficients, with the scores of equation (30)."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
 
-from crcmodels.inference.contract import Estimate
-from crcmodels.models.icrc.core import Correction, Fit, Problem
+from crcmodels.inference.contract import Estimate, Estimator, Staged, Step
+from crcmodels.models.icrc.core import Correction, Fit, Problem, reusable
 from crcmodels.models.icrc.system import Solution, System
+from crcmodels.models.panel.contract import Finish
 from crcmodels.numerics.types import Floats
 
 # An estimate that an undetermined direction of δ moves by this share is itself undetermined.
 _MOVES = 1e-6
+# Every table of a fit starts from the same `reusable` part of each draw.
+_KEY = "icrc"
 
 
 def mean(values: Floats, weights: Floats, scores: bool) -> Estimate:
@@ -25,11 +28,17 @@ def mean(values: Floats, weights: Floats, scores: bool) -> Estimate:
 class Averages(Fit):
     """A fit whose averages are `Estimate`s, which carry scores if those are wanted."""
 
-    def __init__(self, problem: Problem, multiplicity: Floats | None, scores: bool) -> None:
-        super().__init__(problem, multiplicity)
+    def __init__(
+        self,
+        problem: Problem,
+        multiplicity: Floats | None,
+        scores: bool,
+        known: Floats | None = None,
+    ) -> None:
+        super().__init__(problem, multiplicity, known)
         self.scores, self.bias = scores, None
         if problem.correction is not None:
-            gap, density = bias_parts(problem.correction, multiplicity, scores)
+            gap, density = bias_parts(problem.correction, multiplicity, scores, known)
             self.bias = gap * density * Estimate.constant(2 * problem.correction.bandwidth)
 
     def average(self) -> Estimate:
@@ -111,9 +120,11 @@ class Averages(Fit):
         return scores
 
 
-def bias_parts(of: Correction, multiplicity: Floats | None, scores: bool) -> list[Estimate]:
+def bias_parts(
+    of: Correction, multiplicity: Floats | None, scores: bool, known: Floats | None = None
+) -> list[Estimate]:
     """Return β − β^S, and the density φ of the determinant at zero among non-singular units."""
-    fit, routes = Averages(of.pilot, multiplicity, scores), of.pilot.units.routes
+    fit, routes = Averages(of.pilot, multiplicity, scores, known), of.pilot.units.routes
     near = (routes.short & ~of.pilot.movers)[None] / (2 * of.pilot.bandwidth)
     density = mean(near, fit.weights * (routes.determinants != 0), scores)
     return [fit.average() - fit.stayers_average(of.local), density]
@@ -137,12 +148,50 @@ def determined(table: Table, fit: Averages) -> Estimate:
     return result
 
 
-def estimate(table: Table, problem: Problem, multiplicity: Floats | None, scores: bool) -> Estimate:
+def estimate(
+    table: Table,
+    problem: Problem,
+    multiplicity: Floats | None,
+    scores: bool,
+    known: Floats | None = None,
+) -> Estimate:
     """Fit, and return a table."""
-    return determined(table, Averages(problem, multiplicity, scores))
+    return determined(table, Averages(problem, multiplicity, scores, known))
+
+
+def estimator(table: Table, problem: Problem) -> Staged:
+    """Return the estimator of a table."""
+    return staged(partial(estimate, table, problem), problem)
+
+
+def staged(whole: Callable[..., Estimate], problem: Problem) -> Staged:
+    """Let `whole`, which takes what is known of a draw as `estimate` does, share a fit's draws."""
+    return Staged(whole, partial(_step, problem), partial(_finish, whole), _KEY)
+
+
+def staged_units(problem: Problem, whole: Estimator, finish: Finish) -> Staged:
+    """Let an estimator that starts from the units' coefficients share a fit's draws."""
+    return Staged(whole, partial(_step, problem), partial(_finish_units, problem, finish), _KEY)
+
+
+def _step(problem: Problem) -> Step:
+    return partial(reusable, problem)
+
+
+def _finish(whole: Callable[..., Estimate], known: Floats, multiplicity: Floats) -> Estimate:
+    return whole(multiplicity, False, known)
+
+
+def _finish_units(problem: Problem, finish: Finish, known: Floats, counts: Floats) -> Estimate:
+    fit = Averages(problem, counts, False, known)
+    return finish(_unit_params(fit), fit.common().params, counts)
 
 
 def unit_params(problem: Problem, multiplicity: Floats | None) -> Floats:
     """Fit, and return each unit's coefficients."""
-    flat = estimate(lambda fit: Estimate(fit.unit_params.ravel()), problem, multiplicity, False)
-    return flat.params.reshape(problem.units.level.shape)
+    return _unit_params(Averages(problem, multiplicity, False))
+
+
+def _unit_params(fit: Averages) -> Floats:
+    flat = determined(lambda moved: Estimate(moved.unit_params.ravel()), fit)
+    return flat.params.reshape(fit.level.shape)

@@ -18,9 +18,9 @@ from crcmodels.formula.terms import INTERCEPT
 from crcmodels.models.icrc.bandwidth import trimmed
 from crcmodels.models.icrc.core import Problem
 from crcmodels.models.icrc.efficient import Grid
+from crcmodels.models.icrc.leverage import clusters_by_period
 from crcmodels.models.icrc.partial import UNITS_PER_LINEAR_TERM, Polynomials, left_over
 from crcmodels.models.icrc.shifts import Shifts
-from crcmodels.models.icrc.support import clusters_by_period
 from crcmodels.models.icrc.system import System
 from crcmodels.models.icrc.units import Units
 from crcmodels.models.panel.roster import unit_weights, units_of
@@ -35,6 +35,10 @@ _MOST_WEIGHTED_PERIODS = 30
 _LONG_UNITS_PER_PERIOD = 3
 _TRIMS_TO_TRY = (0.05, 0.1, 0.2, 0.4)
 _DO_WITHOUT = "period effects (period_effects=False, with no slope_shifts= or base=)"
+_TREND = (
+    "A bracketed regressor may be the same for all units in each period. Remove it, or absorb it "
+    f"as a unit trend, as in '| unit + year + unit[year]', or do without {_DO_WITHOUT}."
+)
 
 
 def random_names(design: Design) -> list[str]:
@@ -74,6 +78,8 @@ class Setup:
         if len(design.exog):
             self._drop_common(self._absorbed_common(periods))
         self.units = self._units(periods, own_routes)
+        if own_routes:
+            self._check_trends()
         if lost := self._lost_within():
             self._drop_common(lost)
             self.units = self._units(periods, own_routes)
@@ -135,6 +141,15 @@ class Setup:
             kept &= np.linalg.norm(swept.residuals, axis=1) > floor
         return design.exog.flagged(~kept)
 
+    def _check_trends(self) -> None:
+        """Refuse a bracketed trend beside period effects, which stayers would seem to identify."""
+        random, shifts = self.design.varying.values, self.shifts
+        # A trend that is the only slope gives all units one determinant, so none is a stayer.
+        if not (self.units.routes.irregular and shifts.periods and len(random) > 1):
+            return
+        if len(shifts.redundant(self.design, self.groups, random)) > len(shifts.pinned):
+            raise IdentificationError(f"The period effects are not identified. {_TREND}")
+
     def _lost_within(self) -> list[str]:
         """Name the common regressors that a panel of mostly long units leaves nothing of."""
         exog = self.design.exog
@@ -153,7 +168,7 @@ class Setup:
     def _system(self, stayers: Bools) -> System | None:
         if len(self.units.pull) == self._given:
             return None
-        if self.units.routes.short.any():
+        if not self.units.routes.all_long:
             return self.units.system(stayers, self._given)
         self._within = self._within or self.units.system(stayers, self._given)
         return self._within
@@ -178,9 +193,7 @@ class Setup:
         if not routes.irregular:
             raise IdentificationError(
                 "The period effects are not identified by the units with more than "
-                f"{counted(size, 'row')}. A bracketed regressor may be the same for all units in "
-                "each period. Remove it, or absorb it as a unit trend, as in '| unit + year + "
-                f"unit[year]', or do without {_DO_WITHOUT}."
+                f"{counted(size, 'row')}. {_TREND}"
             )
         count = np.count_nonzero(stayers & routes.short)
         raise IdentificationError(

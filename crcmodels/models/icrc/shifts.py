@@ -1,6 +1,7 @@
 """The period effects, and their columns in W."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -33,21 +34,25 @@ class Shifts:
     @property
     def cells(self) -> tuple[Ints, Ints]:
         """The period of each shift, and the position of its term."""
-        at, terms = np.indices((len(self.periods), len(self.terms))).reshape(2, -1)
-        periods = np.array(self.periods, dtype=np.intp)[at]
-        kept = (terms > 0) | ~np.isin(periods, self.pinned)
-        return periods[kept], terms[kept]
+        every = product(self.periods, range(len(self.terms)))
+        cells = [(period, term) for period, term in every if term or period not in self.pinned]
+        periods, terms = np.array(cells, dtype=np.intp).reshape(-1, 2).T
+        return periods, terms
 
     def beside_trends(self, design: Design, groups: Groups) -> "Shifts":
         """Pin the last periods whose effects the absorbed slopes make redundant."""
         if not (design.absorbed_slopes and self.periods):
             return self
-        dummies = Shifts(self.periods, self.terms[:1]).columns(design)
         trends = design.varying.select(design.absorbed_slopes).values
+        return replace(self, pinned=self.redundant(design, groups, trends))
+
+    def redundant(self, design: Design, groups: Groups, regressors: Floats) -> tuple[int, ...]:
+        """Return the last periods whose intercepts these regressors can stand in for."""
+        dummies = Shifts(self.periods, self.terms[:1]).columns(design)
         basis = UnitBasis(groups, [], intercept=design.intercept)
         alone = UnitRegression(basis, (), dummies).kept
-        kept = UnitRegression(basis, (), np.vstack([trends, dummies])).kept[len(trends) :]
-        return replace(self, pinned=tuple(np.array(self.periods)[alone & ~kept].tolist()))
+        kept = UnitRegression(basis, (), np.vstack([regressors, dummies])).kept[len(regressors) :]
+        return tuple(np.array(self.periods)[alone & ~kept].tolist())
 
     def centres(self, design: Design) -> Floats:
         """Return the value about which each slope shifts, to keep it apart from the intercept."""

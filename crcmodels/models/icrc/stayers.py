@@ -16,16 +16,18 @@ from crcmodels.exceptions import (
     OptionError,
 )
 from crcmodels.formula.terms import INTERCEPT
+from crcmodels.inference.contract import Estimate
 from crcmodels.inference.covariance import FEW_CLUSTERS
 from crcmodels.inference.plan import Plan
 from crcmodels.models.base_model import callers_namespace
 from crcmodels.models.icrc.bandwidth import local_system
 from crcmodels.models.icrc.core import Problem
 from crcmodels.models.icrc.details import Details
+from crcmodels.models.icrc.scores import mean
 from crcmodels.models.icrc.units import Routes
 from crcmodels.models.panel.roster import units_of
 from crcmodels.numerics.groups import Groups
-from crcmodels.numerics.types import Bools
+from crcmodels.numerics.types import Bools, Floats
 
 # The most of the moving units that can pass for near-stayers.
 _NEAR = 0.25
@@ -47,6 +49,20 @@ def not_identified(problem: Problem, bandwidth: float) -> Note:
         f"near-stayers, whose determinant is small but not zero. {remedy}"
     )
     return Note(text, NotEstimableWarning)
+
+
+def only_if_short(routes: Routes) -> OptionError:
+    """Say why a panel of longer units has no estimate for its stayers."""
+    if exact := int(np.count_nonzero(routes.determinants == 0)):
+        return OptionError(
+            f"stayer_effects() has nothing to go on: the slopes of the {counted(exact, 'unit')} "
+            "whose regressors never change are not identified. compare_stayers() shows how those "
+            "units differ from the movers."
+        )
+    return OptionError(
+        "stayer_effects() is for as many periods as random coefficients. With more, "
+        "sensitivity() shows what trimming does."
+    )
 
 
 def to_compare(routes: Routes, details: Details, near: float | None) -> Bools:
@@ -84,17 +100,25 @@ def traits_of(
     return Block(rows.names, Groups.from_codes(units_of(design).codes).mean(rows.values)), []
 
 
-def check_sizes(plan: Plan, compared: Bools, stayers: Bools) -> list[Note]:
-    """Refuse a comparison with an empty side, and warn of one with a small side."""
+def difference_in_means(
+    traits: Floats, weights: Floats, first: Bools, multiplicity: Floats | None, scores: bool
+) -> Estimate:
+    """Return the mean of each trait among the `first` units, less that among the others."""
+    weights = weights if multiplicity is None else weights * multiplicity
+    return mean(traits, weights * first, scores) - mean(traits, weights * ~first, scores)
+
+
+def smaller_side(plan: Plan, compared: Bools, stayers: Bools) -> tuple[int, list[Note]]:
+    """Count the clusters on the smaller side of a comparison. Refuse none, and warn of few."""
     count, side = min(
         (plan.count(compared & stayers), "stayers"), (plan.count(compared & ~stayers), "movers")
     )
     if not count:
         raise IdentificationError(f"None of the {side} has a weight and a value of every trait.")
     if count >= FEW_CLUSTERS or plan.cov_type == "none":
-        return []
+        return count, []
     text = (
         f"The {side} lie in {counted(count, 'cluster')}. With fewer than {FEW_CLUSTERS}, the "
         "standard errors of the comparison tend to be too small."
     )
-    return [Note(text, InferenceWarning)]
+    return count, [Note(text, InferenceWarning)]

@@ -41,6 +41,8 @@ class System:
     ----------
     outcomes
         The outcome, then any regressors whose slopes come from elsewhere.
+    scales
+        The variance of each member's errors, as a multiple of that of a within residual.
     freedom
         How many independent errors the rows hold.
     partly
@@ -51,6 +53,7 @@ class System:
     groups: Groups
     outcomes: Floats
     regressors: Orthogonal
+    scales: Floats
     freedom: int
     partly: bool = False
 
@@ -93,8 +96,8 @@ class System:
         return self.outcomes[0] - given @ self.outcomes[1:] - fitted
 
     def leverage(self, units: int) -> Floats:
-        """Return Σ h² in each of all `units`, for the weights h of each coefficient."""
+        """Return the variance that each of all `units` gives each coefficient, for equal noise."""
         squares = np.zeros((len(self.regressors.inverse), units))
         weights = self.regressors.inverse @ self.regressors.basis
-        squares[:, self.members] = self.groups.dot(weights, weights)
+        squares[:, self.members] = self.groups.dot(weights, weights) * self.scales
         return squares

@@ -13,11 +13,15 @@ from crcmodels.models.icrc.shifts import Shifts
 from crcmodels.models.icrc.system import System
 from crcmodels.models.panel.roster import units_of
 from crcmodels.numerics.groups import Groups
-from crcmodels.numerics.types import Bools, Floats, Ints
+from crcmodels.numerics.types import Floats, Ints
 
 
 def over_bandwidths(
-    problems: Sequence[Problem], count: int, multiplicity: Floats | None, scores: bool
+    problems: Sequence[Problem],
+    count: int,
+    multiplicity: Floats | None,
+    scores: bool,
+    known: Floats | None = None,
 ) -> Estimate:
     """Return the first `count` estimates of each problem in turn, NaN where one fails."""
     parts, fit = [], None
@@ -26,7 +30,7 @@ def over_bandwidths(
             if fit is not None and fit.problem.system is problem.system:
                 fit = fit.averaging(problem)
             else:
-                fit = Averages(problem, multiplicity, scores)
+                fit = Averages(problem, multiplicity, scores, known)
             parts.append(determined(reported, fit)[:count])
         except np.linalg.LinAlgError:
             parts.append(Estimate(np.full(count, np.nan)))
@@ -87,11 +91,3 @@ def stayer_effects(local: System | None, fit: Averages) -> Estimate:
     share = mean(1.0 * ~fit.problem.movers[None], fit.weights, fit.scores)
     parts = movers, stayers, movers + (stayers - movers) * share
     return Estimate.joined([part[shown] for part in parts])
-
-
-def difference_in_means(
-    traits: Floats, weights: Floats, first: Bools, multiplicity: Floats | None, scores: bool
-) -> Estimate:
-    """Return the mean of each trait among the `first` units, less that among the others."""
-    weights = weights if multiplicity is None else weights * multiplicity
-    return mean(traits, weights * first, scores) - mean(traits, weights * ~first, scores)

@@ -45,9 +45,14 @@ class Routes:
         return bool(2 * np.count_nonzero(self.short) >= len(self.short))
 
     @cached_property
+    def all_long(self) -> bool:
+        """Whether no unit is short, so that δ does not depend on the bandwidth."""
+        return not self.short.any()
+
+    @cached_property
     def mixed(self) -> bool:
         """Whether there are both short and long units."""
-        return bool(self.short.any() and not self.short.all())
+        return not (self.all_long or self.short.all())
 
     @property
     def main(self) -> Bools:
@@ -143,8 +148,9 @@ class Units:
         if not len(members) + len(long):
             return None
         rows, floor = self.swept, self._floor
+        scales: Floats = np.empty(0)
         if short.any():
-            starred, noise, determinants = self._starred(
+            starred, noise, determinants, scales = self._starred(
                 self._values if local else self._rebased, members
             )
             rows = np.hstack([starred, rows[:, self.groups.spread(~short * 1.0) > 0]])
@@ -158,10 +164,11 @@ class Units:
                 np.append(floor, COLLINEAR * norms(own)),
             )
         outcomes = np.vstack([rows[:1], rows[1 + size :]]) if given else rows[:1]
-        freedom, members = len(members) + self._freedom, np.concatenate([members, long])
+        freedom = int(np.count_nonzero(scales)) + self._freedom
+        members, scales = np.concatenate([members, long]), np.append(scales, np.ones(len(long)))
         groups = Groups(self.groups.counts[members]) if short.any() else self.groups
         parts = orthogonalize(regressors, floor)
-        return System(members, groups, outcomes, parts, freedom, self.routes.mixed)
+        return System(members, groups, outcomes, parts, scales, freedom, self.routes.mixed)
 
     def vanishing(self, movers: Bools) -> Bools:
         """Flag the columns of adj(X) W that shrink with D, and so are zero for exact stayers."""
@@ -189,8 +196,8 @@ class Units:
 
     def _starred(
         self, rows: Floats, members: Ints, *, rescale: bool = True
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return adj(X_i) (Y_i, W_i) stacked over `members`, its rounding error, and each D_i.
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return adj(X_i) (Y_i, W_i) stacked over `members`, its rounding error, D_i and ‖adj‖².
 
         A stayer's adj(X_i)'adj(X_i) is its within transform times a number that depends on the
         units of X. `rescale` divides by the stayers' mean of that number. Their weights among
@@ -208,4 +215,4 @@ class Units:
             adjugates, determinants = adjugates / scale, determinants / scale
         starred = np.einsum("jtu,tvu->vuj", adjugates, values).reshape(values.shape[1], -1)
         summed = np.einsum("jtu,tvu->v", adjugates**2, values**2)
-        return starred, _ROUNDING * np.sqrt(summed), determinants
+        return starred, _ROUNDING * np.sqrt(summed), determinants, (adjugates**2).sum(axis=(0, 1))

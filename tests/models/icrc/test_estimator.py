@@ -15,14 +15,14 @@ FORMULA = "y ~ [x] | unit + year"
 def stacked_iv(data, random, bandwidth):
     """The instrumental-variables fit of section 2, with slope shifts and a common w."""
     blocks, p = [], len(random) + 1
-    for unit, rows in data.groupby("unit"):
-        x = np.column_stack([np.ones(p), rows[random]])
-        w = np.column_stack([rows.w, *(np.diag(np.eye(p)[t]) @ x for t in range(1, p))])
+    for unit, rows in enumerate(data[["y", "w", *random]].to_numpy().reshape(-1, p, p + 1)):
+        x = np.column_stack([np.ones(p), rows[:, 2:]])
+        w = np.column_stack([rows[:, 1], *(np.diag(np.eye(p)[t]) @ x for t in range(1, p))])
         d = np.linalg.det(x)
         adjugate, mover = d * np.linalg.inv(x), abs(d) > bandwidth
         regressors = np.hstack([mover * d * np.eye(p), adjugate @ w])
         instruments = np.hstack([mover / d * np.eye(p), (1 - mover) * adjugate @ w])
-        blocks.append((adjugate @ rows.y, regressors, instruments, np.full(p, unit)))
+        blocks.append((adjugate @ rows[:, 0], regressors, instruments, np.full(p, unit)))
     y, r, q, units = map(np.concatenate, zip(*blocks, strict=True))
     return IV2SLS(y, None, r, q).fit(cov_type="clustered", clusters=units)
 

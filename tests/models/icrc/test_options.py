@@ -25,7 +25,7 @@ def with_errors(data, covariance):
     return data.assign(y=data["size"] * data.x + 0.5 * data.w + errors.ravel())
 
 
-@pytest.mark.parametrize(("units", "degree"), [(100, 1), (150, 2), (400, 3)])
+@pytest.mark.parametrize(("units", "degree"), [(100, 1), (150, 2), (400, 4)])
 def test_partial_is_the_literal_estimator_followed_by_the_papers(units, degree):
     data = panel(units=units, periods=2)
     results = ICRC.from_formula("y ~ w + v + [x] | unit + year", data).fit(
@@ -53,7 +53,7 @@ def test_partial_says_which_units_it_leaves_out():
     model = ICRC.from_formula(FORMULA, data, period_effects=False)
     results = model.fit(common="partial")
     assert "leave out 3 units of 400" in results.notes[-1]
-    assert_allclose(results.params["w"], partial_slopes(data.query("unit >= 3"), 3, ["w"]))
+    assert_allclose(results.params["w"], partial_slopes(data.query("unit >= 3"), 4, ["w"]))
 
 
 def test_partial_without_common_regressors_has_no_effect():

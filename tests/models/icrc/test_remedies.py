@@ -59,6 +59,19 @@ def test_no_trim_is_named_where_none_would_do(data):
     check("With fewer than 20, .*Only more units", build(data).fit)
 
 
+@pytest.mark.parametrize(
+    ("formula", "slope_shifts", "what"),
+    [(FORMULA, True, "slope shifts"), ("y ~ w + [x] | unit + year", False, "common slopes")],
+)
+def test_stayers_of_uneven_weight(formula, slope_shifts, what):
+    model = build(SHORT, formula, slope_shifts=slope_shifts)
+    check(
+        f"The {what} rest in effect on.*'jackknife'",
+        lambda: model.fit(trim=0.1),
+        lambda: model.fit("jackknife", trim=0.1),
+    )
+
+
 @pytest.mark.parametrize("periods", [2, 3])
 @pytest.mark.parametrize("exact_stayers", [0, 300])
 def test_a_unit_that_barely_moves(periods, exact_stayers):
@@ -141,13 +154,14 @@ def test_no_movers():
     check("Every unit is a stayer.*Lower", lambda: model.fit(bandwidth=1e3), model.fit)
 
 
-def test_a_bracketed_trend_beside_period_effects():
+@pytest.mark.parametrize("data", [LONG, LONG[LONG.year < 2003]])
+def test_a_bracketed_trend_beside_period_effects(data):
     check(
-        r"The period effects are not identified.*unit\[year\]",
-        build(LONG, "y ~ [x + year] | unit + year").fit,
-        build(LONG).fit,
-        build(LONG, f"{FORMULA} + unit[year]").fit,
-        build(LONG, "y ~ [x + year] | unit + year", period_effects=False).fit,
+        r"effects are not identified.*unit\[year\]",
+        build(data, "y ~ [x + year] | unit + year").fit,
+        build(data).fit,
+        build(data, f"{FORMULA} + unit[year]").fit,
+        build(data, "y ~ [x + year] | unit + year", period_effects=False).fit,
     )
 
 
@@ -237,6 +251,8 @@ def test_period_test():
 def test_stayer_effects():
     long = quiet(build(LONG))
     check(r"stayer_effects\(\) is for.*sensitivity", long.stayer_effects, long.sensitivity)
+    still = quiet(build(LONG.assign(x=LONG.x * (LONG.unit >= 40))))
+    check("the 40 units whose.*compare_stayers", still.stayer_effects, still.compare_stayers)
     results = quiet(build(SHORT.assign(x=SHORT.x * (SHORT.unit > 40))), bandwidth=0)
     check(
         r"The stayers' effect is not.*bandwidth=([\d.]+)\)",

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -90,7 +89,8 @@ def test_the_common_steps_move_unit_slopes_as_the_shared_tools_are_told(case):
 def test_a_draw_equals_a_fit_to_repeated_units(options):
     data = panel(units=300, periods=2)
     drawn = np.random.default_rng(0).integers(300, size=300)
-    repeated = pd.concat(data[data.unit == at].assign(unit=j) for j, at in enumerate(drawn))
+    repeated = data.set_index("unit").loc[drawn].assign(unit=np.arange(600) // 2)
+    repeated = repeated.reset_index(drop=True)
     draw = ICRC.from_formula(FORMULA, data).fit(**options)._estimator()
     params = draw(np.bincount(drawn, minlength=300).astype(float), False).params
     assert_allclose(params[:3], ICRC.from_formula(FORMULA, repeated).fit(**options).params)

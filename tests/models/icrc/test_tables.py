@@ -1,3 +1,6 @@
+from functools import partial
+from operator import attrgetter
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,9 +8,12 @@ import statsmodels.formula.api as smf
 from linearmodels.datasets import wage_panel
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.regression.linear_model import OLS
 
 from crcmodels import ICRC
-from crcmodels.exceptions import NotEstimableWarning, OptionError
+from crcmodels.exceptions import InferenceWarning, NotEstimableWarning, OptionError
+from crcmodels.models.icrc import core
 from crcmodels.models.icrc.scores import Averages
 from tests.support import finite_differences, panel
 
@@ -90,10 +96,52 @@ def test_period_test_is_the_wald_test_of_equal_period_averages():
     test = first.period_test("x")
     assert (test.df, test.pval < 1e-3) == (2, True)
     assert test.stat == pytest.approx(last.period_test().stat)
-    two = ICRC.from_formula(FORMULA, data[data.year > 2000], slope_shifts=True).fit(trim=0.2)
-    assert two.period_test().pval == pytest.approx(two.time_effects.loc[(2002, "x"), "pvalue"])
     plain = ICRC.from_formula(FORMULA, data).fit(trim=0.05)
     assert plain.period_test("Intercept").stat == plain.time_effects_test.stat
+
+
+def test_period_test_adds_what_the_leverage_of_stayers_hides():
+    """An exact stayer's two rows amount to one: Δy on (1, x), with the weight 1 + x²."""
+    data = panel(units=100, periods=2)
+    data["x"] = data.x.where(data.unit >= 30, data.groupby("unit").x.transform("first"))
+    model = ICRC.from_formula(FORMULA, data, slope_shifts=True)
+    with pytest.warns(InferenceWarning, match="slope shifts rest in effect"):
+        results = model.fit(bandwidth=0, debiased=False)
+    rows = data[data.unit < 30].assign(change=data.groupby("unit").y.diff()).dropna()
+    root = np.sqrt(1 + rows.x.to_numpy() ** 2)
+    peer = OLS(rows.change.to_numpy() * root, np.column_stack([root, rows.x * root])).fit()
+    hat, squares = peer.get_influence().hat_matrix_diag, peer.resid**2
+    variance = np.maximum(squares / (1 - hat), root**2 * (squares / root**2).sum() / 28)
+    hidden, weights = hat * (2 - hat) * variance * (hat > 0.01), peer.model.pinv_wexog[1] ** 2
+    assert_allclose(results.time_effects["std_error"].iloc[1], peer.HC0_se[1])
+    assert_allclose(
+        results.period_test().stat, peer.params[1] ** 2 / (weights @ (squares + hidden))
+    )
+
+
+@pytest.mark.filterwarnings("ignore::crcmodels.exceptions.CRCWarning")
+@pytest.mark.parametrize(
+    ("periods", "options", "step"),
+    [
+        (4, {}, "System.solve"),
+        (4, {"efficient": True}, "Weighting"),
+        (2, {"common": "partial"}, "Partialled"),
+    ],
+)
+def test_later_tables_reuse_the_costly_step_of_each_draw(periods, options, step, monkeypatch):
+    model = ICRC.from_formula("y ~ w + [x] | unit + year", panel(units=100, periods=periods))
+    fit = partial(model.fit, "bootstrap", reps=20, seed=1, **options)
+    results, calls, original = fit(bandwidth=0.5), [], attrgetter(step)(core)
+    with monkeypatch.context() as patch:
+        patch.setattr(f"{core.__name__}.{step}", lambda *given: calls.append(1) or original(*given))
+        table, slopes = results.sensitivity([0.5, 1]), results.mechanisms("1")
+        results.average_effect("x")
+    assert 0 < len(calls) < 10
+    assert_allclose(slopes.iloc[0], results.tidy().loc["x"])
+    # Without what is known, the estimator runs every step on the same draws.
+    other = fit(bandwidth=1.0)
+    whole = other._tabulate(other._estimator().whole, pd.RangeIndex(periods + 2))
+    assert_allclose(table.loc[1].iloc[:, :6], whole[:3])
 
 
 @pytest.mark.parametrize("near", [None, 1.5])
@@ -118,6 +166,12 @@ def test_comparing_stayers_is_a_regression_on_being_one(near):
         assert_allclose(row[["estimate", "std_error", "movers", "stayers"]], expected)
 
 
+def test_comparing_few_stayers_uses_their_degrees_of_freedom():
+    results = ICRC.from_formula(FORMULA, panel(units=100, periods=4)).fit(trim=0.12)
+    row = results.compare_stayers("size").iloc[0]
+    assert row["pvalue"] == pytest.approx(2 * stats.t.sf(abs(row["statistic"]), 11))
+
+
 def test_sensitivity_steps_through_how_often_a_binary_regressor_switches():
     data = wage_panel.load()
     model = ICRC.from_formula("lwage ~ married + [union] | nr + year", data)
@@ -129,6 +183,12 @@ def test_sensitivity_steps_through_how_often_a_binary_regressor_switches():
     assert model.fit(trim=0.6).n_stayers == table.n_stayers[7]
     ax = results.plot_sensitivity(Figure().subplots())
     assert_allclose(ax.lines[0].get_ydata(), table["estimate"])
+    bars = results.plot_determinants(Figure().subplots()).containers
+    assert [list(bar.datavalues) for bar in bars] == [
+        [299],
+        list(years.mul(8 - years).value_counts().sort_index()[1:]),
+    ]
+    assert "the 246 movers only" in str(results.summary)
     two = ICRC.from_formula("lwage ~ [union] | nr + year", data[data.year > 1985]).fit()
     assert "changes nothing" in two.plot_sensitivity(Figure().subplots()).get_title("right")
 

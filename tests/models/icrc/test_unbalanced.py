@@ -53,9 +53,11 @@ def test_two_more_rows_leave_the_nicaraguan_estimate_alone(real_data, slope_shif
     extra = data.household.isin(data.household.unique()[:2])
     before = ICRC.from_formula(NICARAGUA, data[data.year > 2000], slope_shifts=slope_shifts).fit()
     after = fit_thin(data[(data.year > 2000) | extra], formula=NICARAGUA, slope_shifts=slope_shifts)
-    rows, columns = [(2001, "logexp"), (2002, "logexp")], ["estimate", "std_error"]
-    expected = before.period_params.loc[rows, columns]
-    assert_allclose(after.period_params.loc[rows, columns], expected, atol=0.004)
+    rows = [(2001, "logexp"), (2002, "logexp")]
+    old, new = (results.period_params.loc[rows] for results in (before, after))
+    assert_allclose(new["estimate"], old["estimate"], atol=0.001)
+    # The paper's standard errors leave out what the stayers' leverage hides.
+    assert_allclose(new["std_error"], old["std_error"], rtol=0.06)
     assert after.n_stayers == before.n_stayers
     assert (after.time_effects["std_error"] > 0.3).all()
 
@@ -88,8 +90,7 @@ def test_stayers_outside_the_base_period_do_not_move_the_level_of_the_shifts():
     sim = simulate_graham_powell(1000, 3)
     data = sim.data.query("year > 2000 or household < 5").assign(y=lambda d: d.y + 100)
     shifts = fit_thin(data, formula=sim.formula).time_effects
-    assert (abs(shifts["estimate"] - [0.2, 0.4]) < 3 * shifts["std_error"]).all()
-    assert (shifts["std_error"] < 1).all()
+    assert_allclose(shifts["estimate"], [0.2, 0.4], atol=0.5)
 
 
 def test_a_shift_that_one_unit_gives_has_that_units_noise():
@@ -100,6 +101,14 @@ def test_a_shift_that_one_unit_gives_has_that_units_noise():
     results = fit_thin(data)
     assert_allclose(results.time_effects["std_error"], peer.bse.filter(like="year"), rtol=0.01)
     assert_allclose(results.sensitivity().loc[0].iloc[:, :6], results.tidy())
+
+
+def test_a_thin_period_among_longer_units_covers():
+    """Two units give the shifts' level. The paper's covariance covered it about half the time."""
+    data = panel(units=60, periods=4).query("year > 2000 or unit < 2")
+    noise = np.random.default_rng(0).standard_normal((40, len(data)))
+    fits = [fit_thin(data.assign(y=data.x + e)) for e in noise]
+    assert sum(fit.time_effects["pvalue"].iloc[0] > 0.05 for fit in fits) >= 36
 
 
 def test_the_hidden_noise_reaches_further_tables():
