@@ -49,8 +49,8 @@ class Inference:
         affected = [labels[j] for j in np.flatnonzero(failed.any(axis=0)).tolist()]
         text = (
             f"{failed.any(axis=1).sum():,} of {len(failed):,} replications gave no estimate of "
-            f"{listed(affected)}, which few clusters identify. A bootstrap standard error uses "
-            "the other draws and is NaN if most failed; a jackknife one is NaN."
+            f"{listed(affected)}, which few observations identify. A bootstrap standard error "
+            "uses the other draws and is NaN if most failed; a jackknife one is NaN."
         )
         return [Note(text, InferenceWarning, "failed replications")]
 

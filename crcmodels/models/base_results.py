@@ -274,7 +274,7 @@ class Results(Reportable, Displayed):
         """Return an object that ``linearmodels.iv.compare`` accepts."""
         from crcmodels.report.linearmodels_view import LinearmodelsView
 
-        return LinearmodelsView(self, self.__column__())
+        return LinearmodelsView(self)
 
     def __copy__(self) -> Self:
         return replace(self)

@@ -17,6 +17,8 @@ class Column:
 
     Attributes
     ----------
+    n_movers
+        The units that the average is over, if the others only serve as controls.
     first_stage_kind
         The label of `first_stage_f`. Fits share a row only if it is the same statistic. The
         default is the pooled first stage's Wald F, robust or clustered as the fit is.
@@ -32,6 +34,7 @@ class Column:
     nobs: int
     covariance: str
     n_units: int | None = None
+    n_movers: int | None = None
     effects: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
     clusters: str | None = None

@@ -36,7 +36,7 @@ class Foot:
             "outcome": lambda _, c: {("Outcome", None): self.labels(c.outcome)},
             "estimator": lambda _, c: {("Estimator", None): c.estimator},
             "nobs": lambda _, c: {("Observations", None): f"{c.nobs:,}"},
-            "units": lambda _, c: {("Units", None): f"{c.n_units:,}" if c.n_units else ""},
+            "units": self._units,
             "effects": self._effects,
             "first_stage_f": lambda _, c: _by_term(c.first_stage_kind, c.first_stage_f, 2),
             "hotelling": lambda _, c: _by_term("Hotelling statistic", c.hotelling, 2),
@@ -62,6 +62,10 @@ class Foot:
             ]
             for title, term in keys
         ]
+
+    def _units(self, fit: Any, column: Column) -> _Cells:
+        counts = {"Units": column.n_units, "Movers": column.n_movers}
+        return {(title, None): f"{count:,}" for title, count in counts.items() if count}
 
     def _effects(self, fit: Any, column: Column) -> _Cells:
         own = [self.labels(name) for name in column.effects]
