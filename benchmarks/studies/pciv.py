@@ -1,12 +1,14 @@
 """The Monte Carlo studies of PCIV."""
 
-import numpy as np
-import pandas as pd
-from scipy.signal import lfilter
+from collections.abc import Callable
+from typing import Any
 
 from benchmarks import published
 from benchmarks.scoring import REPS, Design, Outcomes, fitted, outcome_of, score
+from benchmarks.studies import pciv_designs as designs
 from crcmodels import PCIV, TSLS, datasets
+
+Simulate = Callable[..., datasets.Simulation]
 
 
 def bates_kim(seed: int, units: int, periods: int, correlated: bool) -> Outcomes:
@@ -19,94 +21,182 @@ def bates_kim(seed: int, units: int, periods: int, correlated: bool) -> Outcomes
     return {name: score(model, sim, "x") for name, model in models.items()}
 
 
-def state_panel(seed: int, units: int, periods: int, *cov_types: str) -> Outcomes:
-    return _covariances(datasets.simulate_gasoline(units, periods, seed=seed), seed, cov_types)
-
-
-def _covariances(sim: datasets.Simulation, seed: int, cov_types: tuple[str, ...]) -> Outcomes:
+def covariances(seed: int, simulate: Simulate, arguments: tuple[Any, ...], *kinds: str) -> Outcomes:
+    """Score each kind of covariance, on the corrected fit if its name begins with "corrected"."""
+    sim, outcomes = simulate(seed, *arguments), {}
     model = PCIV.from_formula(sim.formula, sim.data)
+    for kind in kinds:
+        estimator, _, cov_type = kind.rpartition(", ")
+        options = {"reps": REPS, "seed": seed} if cov_type == "bootstrap" else {}
+        options |= {"cov_type": cov_type, "bias_correction": estimator == "corrected"}
+        outcomes[kind] = score(model, sim, sim.truth.index[0], **options)
+    return outcomes
+
+
+def both(seed: int, simulate: Simulate, *arguments: Any) -> Outcomes:
+    outcomes = covariances(seed, simulate, arguments, "paper, analytic", "corrected, analytic")
+    return dict(zip(("paper", "corrected"), outcomes.values(), strict=True))
+
+
+def robust(seed: int, simulate: Simulate, *arguments: Any) -> Outcomes:
+    """Score both estimators, and the interval that is robust to a weak instrument."""
+    sim = simulate(seed, *arguments)
+    model, truth = PCIV.from_formula(sim.formula, sim.data), sim.truth["x"]
+    results, warned = fitted(model.fit, bias_correction=True)
+    corrected = outcome_of(results.tidy().loc["x"], truth, warned)
+    covered = any(low <= truth <= high for low, high in results.weak_iv_interval())
     return {
-        f"PCIV, {kind}": score(model, sim, "logprice", cov_type=kind, reps=REPS, seed=seed)
-        for kind in cov_types or ("analytic",)
+        "paper": score(model, sim, "x"),
+        "corrected": corrected,
+        "`weak_iv_interval()`": corrected._replace(covered=covered),
     }
 
 
-def persistent_panel(
-    seed: int, units: int, periods: int, tax_sd: float, *cov_types: str
-) -> Outcomes:
-    """Slopes differ little, prices follow a national series, and taxes and errors persist.
-
-    The error in the period effects then dominates, as it does in real gasoline data.
-    """
-    rng, shape = np.random.default_rng(seed), (units, periods)
-    series = lfilter(
-        [np.sqrt(1 - 0.9**2)], [1, -0.9], rng.standard_normal((3, units + 1, periods + 50))
-    )
-    (oil, cycle, _), (tax, demand, cost) = series[:, 0, 50:], series[:, 1:, 50:]
-    logtax = tax_sd * tax * rng.lognormal(0, 0.3, (units, 1))
-    logprice = 0.25 * logtax + 0.3 * oil + 0.01 * demand + 0.02 * cost
-    logsales = rng.normal(-0.6, 0.05, (units, 1)) * logprice + 0.2 * cycle + 0.04 * demand
-    columns = {"logsales": logsales, "logprice": logprice, "logtax": logtax}
-    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-    data["state"], data["year"] = np.indices(shape).reshape(2, -1)
-    formula = "logsales ~ [logprice ~ logtax] | state + year"
-    sim = datasets.Simulation(data, pd.Series({"logprice": -0.6}), formula, "Simulated")
-    return _covariances(sim, seed, cov_types)
+def late(seed: int, formula: str) -> Outcomes:
+    sim, outcomes = designs.selected(seed, formula), {}
+    for name, corrected in [("paper", False), ("corrected", True)]:
+        results, warned = fitted(
+            PCIV.from_formula(formula, sim.data).fit, bias_correction=corrected
+        )
+        if corrected:
+            outcomes["corrected, all units"] = outcome_of(results.tidy().loc["x"], 1, warned)
+        chosen, warned = fitted(lambda progress, results=results: results.late(10))
+        outcomes[f"{name}, `late(10)`"] = outcome_of(chosen.tidy().loc["x"], 1, warned)
+    return outcomes
 
 
-def first_stage_strength(seed: int, units: int, periods: int, noise: float, count: int) -> Outcomes:
-    """Bates and Kim's design, with `noise` in the instrument and `count` − 1 irrelevant ones."""
-    sim = datasets.simulate_bates_kim(units, periods, seed=seed)
-    draws = np.random.default_rng([seed, 1]).standard_normal((count, len(sim.data)))
-    instruments = {f"z{j}": values for j, values in enumerate(draws)}
-    instruments["z0"] = sim.data["z"] + noise * draws[0]
-    formula = f"y ~ [x ~ {' + '.join(instruments)}] | unit"
-    return {"PCIV": score(PCIV.from_formula(formula, sim.data.assign(**instruments)), sim, "x")}
+def dynamic(seed: int, periods: int, persistence: float) -> Outcomes:
+    sim, outcomes = designs.dynamic(seed, 100, periods, persistence), {}
+    model = PCIV.from_formula(sim.formula, sim.data, time="period")
+    for name, corrected in [("mean group", False), ("half-panel", True)]:
+        results, warned = fitted(model.fit, bias_correction=corrected)
+        # The warning of a past outcome is a SpecificationWarning, which `fitted` does not count.
+        warned |= any(note.startswith("A past outcome (") for note in results.notes)
+        outcomes[f"{name}, lag(y)"] = outcome_of(results.tidy().loc["lag(y)"], persistence, warned)
+        table, fragile = fitted(lambda progress, results=results: results.long_run("x"))
+        outcomes[f"{name}, long run"] = outcome_of(table.loc["x"], 1, warned or fragile)
+    return outcomes
 
 
-def hausman(seed: int, units: int, bias: float) -> Outcomes:
+def common_factor(seed: int, instrumented: bool) -> Outcomes:
+    sim = designs.common_factor(seed, instrumented)
+    models = {
+        "period effects": PCIV.from_formula(f"{sim.formula} + period", sim.data),
+        "CCE": PCIV.from_formula(sim.formula, sim.data, time="period", cce=True),
+    }
+    return {name: score(model, sim, "x") for name, model in models.items()}
+
+
+def hausman(seed: int, simulate: Simulate, *arguments: Any) -> Outcomes:
     """The "estimate" is PCIV less FEIV, so coverage of zero is one less the rejection rate."""
-    sim = datasets.simulate_gasoline(units, 120, bias=bias, seed=seed)
-    results, warned = fitted(PCIV.from_formula(sim.formula, sim.data).fit)
-    test = results.hausman()
-    outcome = outcome_of(test.difference.loc["logprice"], 0, warned)
-    return {"PCIV less FEIV": outcome._replace(covered=test.pval >= 0.05)}
+    sim, outcomes = simulate(seed, *arguments), {}
+    model = PCIV.from_formula(sim.formula, sim.data)
+    for name, corrected in [("paper", False), ("corrected", True)]:
+        results, _ = fitted(model.fit, bias_correction=corrected)
+        test, warned = fitted(lambda progress, results=results: results.hausman())
+        outcome = outcome_of(test.difference.iloc[0], 0, warned)
+        outcomes[f"{name} less FEIV"] = outcome._replace(covered=test.pval >= 0.05)
+    return outcomes
 
 
-_ALL = ("analytic", "jackknife", "bootstrap", "bates-kim")
+def _gasoline(seed: int, units: int, bias: float = 1) -> datasets.Simulation:
+    return datasets.simulate_gasoline(units, 120, bias=bias, seed=seed)
+
+
+def _uncorrelated(seed: int, units: int, periods: int) -> datasets.Simulation:
+    return datasets.simulate_bates_kim(units, periods, correlated=False, seed=seed)
+
+
+_ALL = [f"paper, {kind}" for kind in ("analytic", "jackknife", "bootstrap", "bates-kim")]
+_FEW = [f"{name}, {kind}" for name in ("paper", "corrected") for kind in ("analytic", "jackknife")]
+_REAL = ("airfares", "cigarettes")
 STUDIES = {
     "bates-kim": [
         Design(f"{n} × {t}, {'' if c else 'un'}correlated", bates_kim, (n, t, c), figures)
         for (n, t, c), figures in published.BATES_KIM.items()
     ],
     "states": [
-        Design("Unequal slopes, 51 × 120", state_panel, (51, 120, *_ALL)),
-        Design("Dominant period effects, 51 × 43", persistent_panel, (51, 43, 0.3, *_ALL)),
+        Design("Unequal slopes, 51 × 120", covariances, (_gasoline, (51,), *_ALL)),
+        Design("Dominant period effects, 51 × 43", covariances, (designs.states, (51, 0.3), *_ALL)),
+    ],
+    "pciv-few": [
+        Design(f"{n} states × 43", covariances, (designs.states, (n, 0.6), *_FEW))
+        for n in (5, 10, 15)
     ],
     "pciv-limits": [
+        Design(label, both, tuple(arguments))
+        for label, *arguments in [
+            ("20 states × 43", designs.states, 20, 0.6),
+            ("30 states × 43", designs.states, 30, 0.6),
+            ("51 states × 43, small tax changes", designs.states, 51, 0.1),
+            ("500 states × 43, small tax changes", designs.states, 500, 0.2),
+            ("50 states × 43, taxes that rise in steps", designs.states, 50, 0.06, "steps"),
+            ("51 states × 43, unequal pass-through", designs.states, 51, 0.3, "pass-through"),
+            *(
+                (f"{n:,} × {t}", designs.bates_kim, n, t)
+                for n, t in [(50, 6), (2000, 10), (2000, 20), (2000, 60)]
+            ),
+            ("500 × 30, six instruments", designs.bates_kim, 500, 30, 0, 6),
+            *(
+                (f"100 × 40, instrument noise {s}", designs.bates_kim, 100, 40, s)
+                for s in (0, 1, 2.5)
+            ),
+            ("500 × 20, unit F near 5", designs.weak_units, 500, 20, 5),
+            ("1,000 × 4, unit F near 4", designs.weak_units, 1000, 4, 4),
+        ]
+    ],
+    "pciv-beyond": [
+        Design(label, both, tuple(arguments))
+        for label, *arguments in [
+            ("500 × 5, unit F near 16", designs.weak_units, 500, 5, 16),
+            (
+                "500 × 20, weak, endogeneity tied to strength",
+                designs.weak_units,
+                500,
+                20,
+                5,
+                "tied",
+            ),
+            (
+                "500 × 20, weak, noise varies with z",
+                designs.weak_units,
+                500,
+                20,
+                5,
+                "heteroskedastic",
+            ),
+            ("50 states × 43, a fifth reversed", designs.both_signs, 0.2),
+            ("50 states × 43, half reversed", designs.both_signs, 0.5),
+        ]
+    ],
+    "pciv-placebos": [
+        Design("Simulated 500 × 40", robust, (designs.irrelevant, 500, 40)),
         *(
-            Design(f"{n} states × 43", persistent_panel, (n, 43, 0.6, *_ALL[:2]))
-            for n in (5, 10, 15, 20, 30)
-        ),
-        *(
-            Design(f"{n} states × 43, small tax changes", persistent_panel, (n, 43, sd))
-            for n, sd in [(51, 0.1), (500, 0.2)]
-        ),
-        *(
-            Design(
-                f"{n:,} × {t}, {k} instrument{'s' * (k > 1)}",
-                first_stage_strength,
-                (n, t, 0, k),
-            )
-            for n, t, k in [(50, 6, 1), (2000, 10, 1), (2000, 20, 1), (2000, 60, 1), (500, 30, 6)]
-        ),
-        *(
-            Design(f"100 × 40, instrument noise {s}", first_stage_strength, (100, 40, s, 1))
-            for s in (0, 1, 2.5)
+            Design(f"{name.title()}, {kind}", robust, (designs.placebo, name, kind))
+            for name in _REAL
+            for kind in ("noise", "swapped")
         ),
     ],
+    "pciv-real-errors": [
+        Design(name.title(), robust, (designs.real_errors, name)) for name in _REAL
+    ],
+    "pciv-late": [
+        Design("200 × 40", late, (designs.WITHIN,)),
+        Design("200 × 40, period effects", late, (designs.TWO_WAY,)),
+    ],
+    "pciv-dynamic": [
+        Design(f"100 × {periods}, persistence {mean}", dynamic, (periods, mean))
+        for periods, mean in [(20, 0.5), (40, 0.5), (40, 0.75)]
+    ],
+    "pciv-cce": [
+        Design("50 × 40, exogenous", common_factor, (False,)),
+        Design("50 × 40, instrumented", common_factor, (True,)),
+    ],
     "hausman": [
-        Design(f"{n} states, bias={bias:g}", hausman, (n, bias))
-        for n, bias in [(20, 0), (51, 0), (200, 0), (51, 0.25), (51, 0.5), (51, 1)]
+        Design("Cigarettes, real errors", hausman, (designs.real_errors, "cigarettes")),
+        Design("51 states × 43, small tax changes", hausman, (designs.states, 51, 0.1)),
+        Design("250 × 10, uncorrelated", hausman, (_uncorrelated, 250, 10)),
+        Design("20 states × 120, no link", hausman, (_gasoline, 20, 0)),
+        Design("51 states × 120, a link", hausman, (_gasoline, 51, 0.5), (), 0.2),
     ],
 }
