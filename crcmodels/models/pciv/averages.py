@@ -23,13 +23,17 @@ class Method:
     corrected: bool = False
     kappa: float | None = None
 
+    def in_halves(self, panel: Panel) -> bool:
+        """Whether this is the half-panel jackknife: the correction without instruments."""
+        return self.corrected and not len(panel.endog)
+
     def fit(self, panel: Panel, multiplicity: Floats | None = None) -> PanelFit:
-        """Fit. Without instruments, the correction is the half-panel jackknife."""
-        if not self.corrected:
-            return Fit(panel, multiplicity)
-        if len(panel.endog):
+        """Fit."""
+        if self.in_halves(panel):
+            return HalfPanelFit(panel, multiplicity)
+        if self.corrected:
             return CorrectedFit(panel, multiplicity, self.kappa)
-        return HalfPanelFit(panel, multiplicity)
+        return Fit(panel, multiplicity)
 
 
 def average(fit: PanelFit, own: Ints, scores: bool) -> Estimate:

@@ -77,7 +77,7 @@ class Bias:
         return cls(size, lean, kappa, np.einsum("eeu->eu", multipliers))
 
 
-def selection_bias(fit: Fit, chosen: Bools, min_f: float, direction: int) -> float:
+def selection_bias(fit: Fit, bias: Bias, chosen: Bools, min_f: float, direction: int) -> float:
     """Return what choosing units by their own F adds to the bias of one regressor's average slope.
 
     A unit at the threshold gets in when its instruments happen to fit u, and then they fit e too.
@@ -86,7 +86,7 @@ def selection_bias(fit: Fit, chosen: Bools, min_f: float, direction: int) -> flo
     e on u. A common part scales the term by the unit's `pull`. `direction` is the sign that the
     first stage must have, or zero.
     """
-    strength, bias, groups = Strength.of(fit), Bias.of(fit), fit.panel.groups
+    strength, groups = Strength.of(fit), fit.panel.groups
     errors, count = strength.stage.solution.residuals[0], len(fit.panel.instruments)
     wald, variances = count * strength.classical_f()[0], groups.dot(errors, errors) / strength.dof
     t = np.sqrt(wald) * (np.sign(direction * strength.unit_params[0, 0]) if direction else 1)

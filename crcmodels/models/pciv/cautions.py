@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,25 +12,29 @@ from crcmodels.design.cautions import PAST_OUTCOME
 from crcmodels.exceptions import InferenceWarning, WeakInstrumentWarning
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.plan import Plan
+from crcmodels.models.panel.periods import period_of
 from crcmodels.models.panel.roster import units_of
-from crcmodels.models.pciv.bias import Bias
 from crcmodels.models.pciv.cce import mean_names
-from crcmodels.models.pciv.core import Fit, Panel
+from crcmodels.models.pciv.core import Panel
 from crcmodels.models.pciv.corrected import CorrectedFit
-from crcmodels.models.pciv.periods import period_of
+from crcmodels.models.pciv.evidence import Evidence
 from crcmodels.models.pciv.scores import pooled_coefficients
-from crcmodels.models.pciv.selection import BIASED, LIKE_OLS, WEAK_POOLED, Selection
-from crcmodels.models.pciv.strength import Strength, conditional_wald_f, wald_f
+from crcmodels.models.pciv.selection import (
+    BIASED,
+    FRAGILE,
+    LIKE_OLS,
+    SELECTED,
+    WEAK_POOLED,
+    Selection,
+)
+from crcmodels.models.pciv.strength import conditional_wald_f
 from crcmodels.numerics.types import Bools, Floats
 
 # These come from benchmarks.coverage. A bias of 0.4 standard errors takes 95% coverage to 93%.
 _FEW_FOR_COMMON_PART = 20
 _TOLERABLE_BIAS = 1 / 3
-# The estimate is little more than OLS once it has gone this far there, or with a weak average first
-# stage, unless it has gone less than this.
-_MOSTLY_OLS, _HARDLY_OLS = 0.5, 0.1
-# First stages have both signs if this share of the units is strong with the rarer one.
-_MINORITY = 0.1
+# Montiel Olea and Pflueger's (2013) critical value for one instrument and a bias of 10%.
+_AMPLE_F = 23.1
 # Without step 4, corrected slopes that keep this share of OLS's bias deserve a warning.
 _LEANING = 0.05
 _ORIENT = (
@@ -39,49 +43,11 @@ _ORIENT = (
 )
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What the paper's fit shows about the instruments.
-
-    Attributes
-    ----------
-    average_f, unit_f
-        The Wald F of the average first stage, and each unit's least conditional F.
-    strong
-        Whether most units are strong even allowing for serial correlation. A weak average then
-        means that their first stages cancel.
-    both_signs
-        Whether strong units differ in sign beside a common part, which hampers the correction.
-    """
-
-    average_f: Floats
-    unit_f: Floats
-    bias: Bias
-    strong: bool
-    both_signs: bool
-
-    @classmethod
-    def of(cls, design: Design, fit: Fit, plan: Plan) -> Evidence:
-        """Weigh the first stage of `fit`."""
-        strength, bias, counted = Strength.of(fit), Bias.of(fit), fit.shares > 0
-        unit_f = strength.conditional_f().min(axis=0)
-        clear = counted & (unit_f > WEAK_F * bias.kappa)
-        strong = clear.sum() > counted.sum() / 2 and bool((bias.lean < _HARDLY_OLS).all())
-        rarer = min((clear & (sign * strength.unit_params[0, 0] > 0)).sum() for sign in (1, -1))
-        mixed = len(design.instruments) == 1 and rarer >= _MINORITY * counted.sum()
-        average_f = np.array([wald_f(average, plan) for average in strength.average(fit.shares)])
-        return cls(average_f, unit_f, bias, strong, strong and mixed and _has_common_part(design))
-
-    @property
-    def like_ols(self) -> Bools:
-        """Flag the regressors whose estimate in the paper's fit may be little more than OLS."""
-        return ((self.average_f < WEAK_F) & (not self.strong)) | (self.bias.lean > _MOSTLY_OLS)
-
-
 def uncorrected(
     design: Design, evidence: Evidence, std_errors: Floats, chosen: Bools, late: Selection | None
 ) -> list[Note]:
     """Warn of what the instruments do to the paper's estimator."""
+    evidence = _unselected(evidence, late)
     notes = _selection(design, evidence.bias.size, std_errors, late)
     if evidence.like_ols.any():
         return _with_inherited([_like_ols(design, evidence), *notes], late)
@@ -100,10 +66,10 @@ def corrected(
     late: Selection | None,
 ) -> list[Note]:
     """Warn of what the correction cannot do."""
-    notes = _pooled(design, evidence, fit, plan)
+    notes = _pooled(design, _unselected(evidence, late), fit, plan)
     if not any(note.brief == WEAK_POOLED for note in notes):
         notes += _leaning(fit, std_errors)
-    notes += _selection(design, np.zeros(len(design.endog)), std_errors, late)
+    notes += _selection(design, None, std_errors, late)
     if fit.panel.times is None:
         period = period_of(design)
         cause = "the model has no period" if period is None else f"{period.name!r} has no order"
@@ -115,6 +81,11 @@ def corrected(
     return _with_inherited(notes, late)
 
 
+def _unselected(evidence: Evidence, late: Selection | None) -> Evidence:
+    """Discount strong units of both signs if only the choice of units made them stand out."""
+    return replace(evidence, both_signs=False) if late and not late.parent.both_signs else evidence
+
+
 def _with_inherited(notes: list[Note], late: Selection | None) -> list[Note]:
     """Add the parent's warnings that `notes` do not repeat."""
     briefs = {note.brief for note in notes}
@@ -124,7 +95,7 @@ def _with_inherited(notes: list[Note], late: Selection | None) -> list[Note]:
 
 def is_gravest(note: Note) -> bool:
     """Whether the note says that the instruments may tell nothing, and so comes first."""
-    return note.brief in (LIKE_OLS, WEAK_POOLED)
+    return note.brief in (LIKE_OLS, WEAK_POOLED, FRAGILE)
 
 
 def _has_common_part(design: Design) -> bool:
@@ -157,17 +128,18 @@ def _sized(design: Design, bias: Floats, std_errors: Floats) -> tuple[str, bool]
     ratios = np.nan_to_num(np.abs(bias) / std_errors)
     at = int(np.argmax(ratios))
     size = f"{bias[at]:+.2g} ({ratios[at]:.1f} standard errors)"
-    return f"{design.endog.names[at]!r} is about {size}", bool(ratios[at] > _TOLERABLE_BIAS)
+    return f"{design.endog.names[at]!r} is roughly {size}", bool(ratios[at] > _TOLERABLE_BIAS)
 
 
 def _small_sample(design: Design, evidence: Evidence, std_errors: Floats) -> list[Note]:
     size, matters = _sized(design, evidence.bias.size, std_errors)
-    remedy = "fit(bias_correction=True) corrects for it"
+    remedy = "Use fit(bias_correction=True)"
     if evidence.both_signs:
-        remedy += ", if you first multiply the instrument by each unit's known sign"
+        remedy = "Multiply the instrument by each unit's known sign, and use " + remedy[4:]
     text = (
         f"The panel is short for its instruments: the small-sample bias in {size}, so the "
-        f"interval covers too rarely. More units do not reduce it; {remedy}."
+        f"interval covers too rarely, and more units would not help. {remedy}. That figure is a "
+        "forecast for samples like this one; the correction may move your estimate by more or less."
     )
     return [Note(text, InferenceWarning, BIASED)] if matters else []
 
@@ -181,33 +153,38 @@ def _weak_units(design: Design, evidence: Evidence, chosen: Bools) -> list[Note]
         remedy = "leave_one_out() shows what each does to the average"
     text = (
         f"The first-stage F is below {WEAK_F} in {weak.sum():,} of {chosen.sum():,} units "
-        f"({listed(units_of(design).levels[weak], most=4)}). Their slopes can be noisy and biased; "
+        f"({listed(units_of(design).levels[weak], most=4)}). Such slopes can be noisy and biased; "
         f"{remedy}."
     )
     return [Note(text, WeakInstrumentWarning, "weak units")]
 
 
 def _selection(
-    design: Design, own_bias: Floats, std_errors: Floats, late: Selection | None
+    design: Design, own_bias: Floats | None, std_errors: Floats, late: Selection | None
 ) -> list[Note]:
+    """Warn of the bias of `late`, on top of the estimator's own. The corrected one has none."""
     if late is None or late.bias == 0:
         return []
-    cause = "Choosing units by their own first stage pulls the average towards OLS"
+    text = "Choosing units by their own first stage pulls the average towards OLS"
     remedy = "For the average over all units, use fit(bias_correction=True)."
-    if any(note.brief in (LIKE_OLS, WEAK_POOLED) for note in late.inherited):
-        text = (
-            f"{cause}, and makes the first stage look stronger than it is. No interval of this "
-            "fit allows for that, so draw conclusions from the fit on all units."
+    if own_bias is None:
+        own_bias, remedy = (
+            np.zeros(1),
+            "The correction does not undo it; report the fit on all units.",
         )
-        return [Note(text, InferenceWarning, BIASED)]
-    if np.isnan(late.bias):
-        text = f"{cause}, by an amount that cannot be estimated with several endogenous regressors."
-        return [Note(f"{text} {remedy}", InferenceWarning, BIASED)]
-    size, matters = _sized(design, own_bias + late.bias, std_errors)
-    if not matters or abs(late.bias) < 0.25 * abs(own_bias[0]):
-        return []
-    text = f"{cause}: with this selection, the bias in {size}. {remedy}"
-    return [Note(text, InferenceWarning, BIASED)]
+    if late.parent.like_ols.any() or any(map(is_gravest, late.inherited)):
+        text += (
+            ", and makes the first stage look stronger than it is. No interval of this fit allows "
+            "for that, so draw conclusions from the fit on all units."
+        )
+    elif np.isnan(late.bias):
+        text += f", by an amount that is unknown with several endogenous regressors. {remedy}"
+    else:
+        size, matters = _sized(design, own_bias + late.bias, std_errors)
+        if not matters or abs(late.bias) < 0.25 * abs(own_bias[0]):
+            return []
+        text += f": with this selection, the bias in {size}. {remedy}"
+    return [Note(text, InferenceWarning, SELECTED)]
 
 
 def _pooled(design: Design, evidence: Evidence, fit: CorrectedFit, plan: Plan) -> list[Note]:
@@ -223,15 +200,25 @@ def _pooled(design: Design, evidence: Evidence, fit: CorrectedFit, plan: Plan) -
         return [Note(text, WeakInstrumentWarning, "both signs")]
     # With one instrument and nothing common, W is that instrument whatever its coefficient.
     harmless = evidence.strong and len(design.instruments) == 1 and not _has_common_part(design)
-    if harmless or not f < WEAK_F:
+    if harmless:
         return []
     kind = "pooled F" if len(statistics) == 1 else "conditional pooled F"
+    if f < WEAK_F:
+        text = (
+            f"The estimate of {name!r} may be little more than OLS, or far off: the average first "
+            f"stage is weak ({kind} = {f:.1f}), and the correction cannot make up for that."
+        )
+        return [Note(f"{text} {_robust_remedy(design)}", WeakInstrumentWarning, WEAK_POOLED)]
+    if evidence.weak_average.any():
+        at = int(np.argmax(evidence.weak_average))
+    elif not (len(design.instruments) == 1 and f < _AMPLE_F):
+        return []
     text = (
-        f"The estimate of {name!r} may be little more than OLS, or far off: the average first "
-        f"stage is weak ({kind} = {f:.1f}), and the correction cannot make up for that. "
-        f"{_robust_remedy(design)}"
+        f"The first stage of {design.endog.names[at]!r} is fragile (Wald F = "
+        f"{evidence.average_f[at]:.1f}, {kind} = {statistics[at]:.1f}), so the usual interval and "
+        f"p-value may mislead. {_robust_remedy(design)}"
     )
-    return [Note(text, WeakInstrumentWarning, WEAK_POOLED)]
+    return [Note(text, WeakInstrumentWarning, FRAGILE)]
 
 
 def _leaning(fit: CorrectedFit, std_errors: Floats) -> list[Note]:
@@ -244,21 +231,35 @@ def _leaning(fit: CorrectedFit, std_errors: Floats) -> list[Note]:
     most = share * np.sqrt(fit.residuals @ fit.residuals / np.einsum("eeu->e", squares))
     if fit.lean is not None:
         text = (
-            "Many units are weak. The correction's last step allows for that, and moves the "
-            f"estimate by {-fit.lean.endogeneity * (fit.lean.shares @ fit.shares):+.2g}. It "
-            "assumes that endogeneity is unrelated to a unit's strength, and that the first "
-            "stage's noise does not vary with the instrument. If either fails, some bias is left."
+            "Many units are weak, so the correction assumes that endogeneity is unrelated to a "
+            "unit's strength, and that the first stage's noise does not vary with the instrument. "
+            "If either fails, the estimate can be off by more than its standard error."
         )
         matters = (most > std_errors).any()
     else:
         cause = "one endogenous regressor" if len(squares) > 1 else "more rows in each unit"
         text = (
             f"Units are weak, and their slopes keep about {min(share, 1):.0%} of the bias of OLS. "
-            f"The correction's last step would remove that, but it needs {cause}. Treat the "
-            "estimate as biased towards OLS."
+            f"The correction's last step would remove that, but it needs {cause}. Compare "
+            "with the fit that takes the regressors as exogenous, to see how much that is."
         )
         matters = share > _LEANING or (most > _TOLERABLE_BIAS * std_errors).any()
     return [Note(text, WeakInstrumentWarning, "weak units")] if matters else []
+
+
+def hausman(design: Design) -> list[Note]:
+    """Warn that a biased fit differs from fixed-effects IV even if all slopes are equal."""
+    briefs = {note.brief for note in design.notes}
+    if briefs & {LIKE_OLS, WEAK_POOLED}:
+        cause, remedy = "The first stage is weak", "Do not rely on it."
+    elif SELECTED in briefs:
+        cause, remedy = "The choice of units biases this fit", "Test the fit on all units."
+    elif BIASED in briefs:
+        cause, remedy = "This fit has a small-sample bias", "Test fit(bias_correction=True)."
+    else:
+        return []
+    text = f"{cause}, so hausman() can reject although all units have the same slope. {remedy}"
+    return [Note(text, InferenceWarning)]
 
 
 def past_outcome(design: Design, panel: Panel, corrected: bool) -> Design:

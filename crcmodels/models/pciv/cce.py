@@ -11,8 +11,12 @@ from crcmodels.data.labels import Labels
 from crcmodels.design.blocks import Block, Design
 from crcmodels.design.new_data import NewData
 from crcmodels.exceptions import OptionError, SpecificationWarning
+from crcmodels.inference.contract import Estimate
+from crcmodels.models.pciv.averages import Method, estimate
+from crcmodels.models.pciv.core import Panel
 from crcmodels.numerics.groups import sum_by
 from crcmodels.numerics.orthogonal import COLLINEAR, Basis
+from crcmodels.numerics.types import Floats, Ints
 
 _PREFIX = "period mean of "
 # In a period with fewer units, a unit's own outcome is much of the mean that it is regressed on.
@@ -30,13 +34,16 @@ def require_period(design: Design) -> Labels:
 
 
 def with_means(design: Design) -> Design:
-    """Add the periods' means of the outcome and the regressors, as absorbed unit slopes.
+    """Add the periods' means of the outcome, regressors and instruments, as absorbed unit slopes.
+
+    Net of its mean, a regressor moves with the instrument net of its own. So without the
+    instruments' means, what all units share of an instrument would drown the first stage.
 
     A regressor that is the same for all units, such as a trend, is its own mean. It adds none,
     and nor does a mean that such regressors or earlier means span.
     """
     period = require_period(design)
-    variables = Block.stacked(design.outcome, design.varying, design.endog, design.exog)
+    variables = _averaged(design)
     counts = np.bincount(period.codes)
     means = sum_by(period.codes, variables.values, period.size) / counts
     pairs = zip(variables.values, means, strict=True)
@@ -64,9 +71,38 @@ def with_means(design: Design) -> Design:
     return design.noting(Note(text, SpecificationWarning, "thin periods"))
 
 
+def _averaged(design: Design) -> Block:
+    blocks = design.outcome, design.varying, design.endog, design.exog, design.instruments
+    return Block.stacked(*blocks)
+
+
 def mean_names(design: Design) -> tuple[str, ...]:
     """Name the means that `with_means` added."""
     return tuple(name for name in design.absorbed_slopes if name.startswith(_PREFIX))
+
+
+def from_scratch(
+    design: Design,
+    method: Method,
+    panel: Panel,
+    own: Ints,
+    common: Ints,
+    multiplicity: Floats | None,
+    scores: bool,
+) -> Estimate:
+    """Fit and report, with the periods' means taken over the units of `multiplicity`."""
+    if multiplicity is not None:
+        period, names, varying = require_period(design), mean_names(design), panel.varying.copy()
+        counts = panel.groups.spread(multiplicity)
+        totals = np.bincount(period.codes, counts).clip(min=1)
+        weights = counts / totals[period.codes] - 1 / np.bincount(period.codes)[period.codes]
+        variables = _averaged(design)
+        for name in names:
+            values = variables.values[variables.names.index(name.removeprefix(_PREFIX))]
+            change = np.bincount(period.codes, weights * values)[period.codes]
+            varying[design.varying.names.index(name)] += change
+        panel = replace(panel, varying=varying)
+    return estimate(method, panel, own, common, multiplicity, scores)
 
 
 def means_for(data: NewData, design: Design) -> Block:

@@ -193,9 +193,9 @@ class PCIVFirstStage(Displayed):
             notes.append("The pooled F is NaN: it needs more clusters than instruments.")
         irrelevant = len(unit_f) * len(self._design.instruments) / 2
         notes.append(
-            "Judge the instruments by the Wald and pooled F, which are near 1 for irrelevant ones. "
-            f"Those can give a Hotelling statistic of about {irrelevant:,.0f}, and many a unit F "
-            "above 10 if the series persist or there are period effects."
+            "Judge the instruments by the Wald F (of the units' average first stage) and the "
+            "pooled F (of the one that the correction uses). Irrelevant instruments make these "
+            f"about 1, yet can give large unit F's and a Hotelling statistic of {irrelevant:,.0f}."
         )
         if self.hotelling.isna().any():
             notes.append(

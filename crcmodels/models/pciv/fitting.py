@@ -19,6 +19,7 @@ from crcmodels.models.panel.roster import Roster, plan_over_units, units_of
 from crcmodels.models.pciv import averages, cautions, core, draws, scores
 from crcmodels.models.pciv.averages import Method
 from crcmodels.models.pciv.corrected import CorrectedFit
+from crcmodels.models.pciv.evidence import Evidence
 from crcmodels.models.pciv.screening import own_names, screen
 from crcmodels.models.pciv.selection import Selection
 from crcmodels.numerics.types import Bools, Floats, Ints
@@ -71,7 +72,7 @@ def fit_fields(
     notes += few_clusters(plan) or cautions.few_for_common_part(design, plan)
     if scored := plan.cov_type != "none":
         notes += lone_cluster(plan, scores.leverage(paper, common), names[len(own) :])
-    evidence = cautions.Evidence.of(design, paper, plan) if instrumented else None
+    evidence = Evidence.of(paper, plan) if instrumented else None
     covariance = None
     if plan.cov_type == "bates-kim":
         covariance = partial(_bates_kim, paper, own, common, plan)

@@ -24,6 +24,11 @@ def halves(panel: Panel) -> list[tuple[Ints, Groups]]:
     return [(order[early], Groups(first)), (order[~early], Groups(groups.counts - first))]
 
 
+def whole_and_halves(panel: Panel) -> list[Panel]:
+    """Return the panels that `FACTORS` belong to."""
+    return [panel, *(panel.take(*half) for half in halves(panel))]
+
+
 class HalfPanelFit(PanelFit):
     """2b − (b_first + b_second)/2, with everything fitted again in each half.
 
@@ -33,8 +38,7 @@ class HalfPanelFit(PanelFit):
 
     def __init__(self, panel: Panel, multiplicity: Floats | None = None) -> None:
         super().__init__(panel, multiplicity)
-        parts = [panel, *(panel.take(*half) for half in halves(panel))]
-        self.parts = [Fit(part, multiplicity) for part in parts]
+        self.parts = [Fit(part, multiplicity) for part in whole_and_halves(panel)]
         own, common = (np.any([part.open[j] for part in self.parts], axis=0) for j in (0, 1))
         self.open = own, common
         corrected = np.tensordot(FACTORS, [part.unit_params for part in self.parts], 1)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from crcmodels._messages import Note, listed
 from crcmodels.design.blocks import Block, Design
 from crcmodels.exceptions import InferenceWarning, OptionError
-from crcmodels.inference.contract import Estimate
+from crcmodels.inference.contract import Estimate, Staged, Step
 from crcmodels.models.panel.roster import units_of
+from crcmodels.models.pciv import draws
 from crcmodels.models.pciv.averages import Method, on_all_units
 from crcmodels.models.pciv.cce import mean_names
-from crcmodels.models.pciv.core import Panel
+from crcmodels.models.pciv.core import Fit, Panel
+from crcmodels.models.pciv.half_panel import FACTORS, whole_and_halves
 from crcmodels.models.pciv.scores import propagate
 from crcmodels.numerics.types import Bools, Floats, Ints
 
@@ -65,6 +69,22 @@ class LongRun:
     def _flags(self) -> tuple[Bools, Bools]:
         return self.on_term, self.on_outcome
 
+    def estimator(self, method: Method, panel: Panel) -> Staged:
+        """Return the estimator of the average effect.
+
+        The half-panel jackknife is applied to the effects themselves. Jackknifed slopes are
+        noisier, and one over their distance from one would be biased upwards.
+        """
+        if not method.in_halves(panel):
+            return draws.staged(method, panel, partial(self.estimate, method, panel), self.finish)
+        parts = [self.estimator(Method(), part) for part in whole_and_halves(panel)]
+        whole, start, finish = (
+            partial(_whole, parts),
+            partial(_start, parts),
+            partial(_finish, parts),
+        )
+        return Staged(whole, start, finish, "coefficients of the halves")
+
     def finish(self, own: Floats, common: Floats, multiplicity: Floats) -> Estimate:
         """Average the effects, given a draw's coefficients."""
         (term, past), weights = self.sums(own, common), self.weights * multiplicity
@@ -87,18 +107,48 @@ class LongRun:
         shared = propagate(fit, loadings[None, :size], loadings[None, size:].sum(axis=-1))
         return Estimate(np.array([mean]), on_all_units(fit, shared + fit.shares * (effects - mean)))
 
-    def cautions(self, design: Design, own: Floats, common: Floats) -> list[Note]:
-        """Warn of units that return to no long run, or barely do."""
-        slow = (self.sums(own, common)[1] > _NEAR_ONE) & (self.weights > 0)
-        if not slow.any():
-            return []
+    def cautions(
+        self, design: Design, method: Method, panel: Panel, own: Floats, common: Floats
+    ) -> list[Note]:
+        """Warn of units that return to no long run, or barely do, given the fit's coefficients."""
+        past, counted = self.sums(own, common)[1], self.weights > 0
+        finding = f"average {past @ self.weights:.2f}"
+        if past @ self.weights <= _NEAR_ONE:
+            where = ""
+            if method.in_halves(panel):
+                fits, where = map(Fit, whole_and_halves(panel)), ", in some half of the panel,"
+                past = np.max([self.sums(f.unit_params, f.common_params)[1] for f in fits], axis=0)
+            if not (slow := counted & (past > _NEAR_ONE)).any():
+                return []
+            finding = (
+                f"exceed {_NEAR_ONE}{where} in {slow.sum():,} of {counted.sum():,} units "
+                f"({listed(units_of(design).levels[slow], 4)})"
+            )
         text = (
-            f"The slopes on past outcomes sum to more than {_NEAR_ONE} in {slow.sum():,} of "
-            f"{np.count_nonzero(self.weights):,} units ({listed(units_of(design).levels[slow], 4)})"
-            ". Their long-run effects are huge or do not exist, so the average is fragile. Report "
-            "the short-run slopes, or fit again without those units."
+            f"The summed slopes on past outcomes {finding}. So near one, a long-run effect is huge "
+            "or does not exist, and the average is fragile. Report the short-run slopes."
         )
         return [Note(text, InferenceWarning)]
+
+
+def _jackknifed(estimates: Sequence[Estimate]) -> Estimate:
+    return Estimate.joined(estimates).combined(np.array([FACTORS]))
+
+
+def _whole(parts: Sequence[Staged], multiplicity: Floats | None, scores: bool) -> Estimate:
+    return _jackknifed([part(multiplicity, scores) for part in parts])
+
+
+def _start(parts: Sequence[Staged]) -> Step:
+    return partial(_steps, [part.start() for part in parts])
+
+
+def _steps(steps: Sequence[Step], multiplicity: Floats) -> Floats:
+    return np.array([step(multiplicity) for step in steps])
+
+
+def _finish(parts: Sequence[Staged], arrays: Floats, multiplicity: Floats) -> Estimate:
+    return _jackknifed([p.finish(a, multiplicity) for p, a in zip(parts, arrays, strict=True)])
 
 
 class _Shifts:

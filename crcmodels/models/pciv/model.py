@@ -107,8 +107,9 @@ class PCIV(Model):
         unit, time
             The unit and the period, if they are not the first two names after the bar.
         cce
-            Whether each unit also gets its own slopes on the periods' means of the outcome and
-            the regressors (Pesaran 2006), which absorbs shocks that hit units unequally.
+            Whether each unit also gets its own slopes on the periods' means of the outcome, the
+            regressors and the instruments (Pesaran 2006), which absorbs shocks that hit units
+            unequally.
         """
         model, spec, source = cls._parsed(formula, data, unit, time, weights)
         model._bind(slopes_by_default(spec), source, unit=unit, time=time, weights=weights)

@@ -12,6 +12,7 @@ import pandas as pd
 from crcmodels.exceptions import CRCWarning, IdentificationError
 from crcmodels.inference.covariance import WEAK_F
 from crcmodels.models.base_results import Results
+from crcmodels.models.pciv.selection import SELECTED
 from crcmodels.report import plots, unit_plots
 
 if TYPE_CHECKING:
@@ -38,18 +39,24 @@ def late(
     ax: Axes | None, above: Callable[[float], Results], unit_f: pd.Series, whole: pd.Series
 ) -> Axes:
     """Draw the fits `above` rising thresholds, beside the tidy row of the `whole` sample."""
-    rows = {}
+    rows, biased = {}, []
     last = max(unit_f[np.isfinite(unit_f)].quantile(0.75), 2 * WEAK_F)
-    thresholds = np.linspace(0, last, _THRESHOLDS)
-    for threshold in np.union1d(thresholds, [WEAK_F]):
+    thresholds, step = np.linspace(0, last, _THRESHOLDS, retstep=True)
+    thresholds = thresholds[np.abs(thresholds - WEAK_F) > step / 2]
+    for threshold in np.union1d(thresholds, [0, WEAK_F]):
         with warnings.catch_warnings(action="ignore", category=CRCWarning):
             try:
-                rows[threshold] = above(threshold).tidy().reindex([whole.name]).iloc[0]
+                results = above(threshold)
             except IdentificationError:
                 break
+        rows[threshold] = results.tidy().reindex([whole.name]).iloc[0]
+        biased.append(any(note.brief == SELECTED for note in results._design.notes))
     table = pd.DataFrame.from_dict(rows, orient="index", columns=whole.index)
     ax = plots.band(
         ax, table, "Least first-stage F of the units kept", f"Average slope of {whole.name}"
     )
+    if any(biased):
+        marked, label = table["estimate"][biased], "Biased by the selection"
+        ax.plot(marked, "o", color=plots.MAIN, mfc="white", markersize=5, label=label)
     ax.axvline(WEAK_F, color="0.5", linestyle=":", linewidth=1, label=f"F = {WEAK_F}")
     return plots.guide(ax, whole["estimate"], "All units")

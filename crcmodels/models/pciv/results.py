@@ -20,9 +20,10 @@ from crcmodels.inference.covariance import WEAK_F
 from crcmodels.inference.ratio_sets import set_in_words
 from crcmodels.inference.tidy import confidence_level
 from crcmodels.models.panel.contract import UnitFit, UnitSlopes
+from crcmodels.models.panel.fixed_effects import HausmanTest
 from crcmodels.models.panel.results import PanelResults
 from crcmodels.models.panel.roster import Roster, units_of
-from crcmodels.models.pciv import cce, core, draws, plots
+from crcmodels.models.pciv import cautions, cce, core, draws, plots
 from crcmodels.models.pciv.first_stage import PCIVFirstStage
 from crcmodels.models.pciv.fitting import Coefficients, fit_fields
 from crcmodels.models.pciv.long_run import LongRun
@@ -116,7 +117,7 @@ class PCIVResults(PanelResults):
             the common coefficients still come from all units, and only the average changes.
         """
         fit, refit = self._instrumented("first stage"), flag("refit", refit)
-        late = Selection.of(self._design, fit, self._coefficients.chosen, min_f, sign)
+        late = Selection.of(self._design, fit, self._plan, self._coefficients.chosen, min_f, sign)
         roster = self._roster(late.remark(self.n_units, refit))
         roster.exclude(~late.chosen, f"does not have {late.reason}", remove=refit)
         chosen, corrected = None if refit else late.chosen, self.bias_correction
@@ -127,15 +128,25 @@ class PCIVResults(PanelResults):
         """Return a tidy table of the average long-run effect of a regressor.
 
         In each unit, that is the sum of the slopes on `term` and its lags, over one less the sum
-        of the slopes on lags of the outcome. Those slopes may be the unit's own or common.
+        of the slopes on lags of the outcome. Those slopes may be the unit's own or common. After
+        the half-panel jackknife, it is the effect itself that is jackknifed.
         """
         design, fitted, panel = self._design, self._coefficients, self._panel
         term = self._term(term, [name for name in self.params.index if name != "Intercept"])
         effect = LongRun.of(design, panel, term)
-        whole = partial(effect.estimate, fitted.method, panel)
-        notes = effect.cautions(design, fitted.unit_params, fitted.common_params)
-        estimator = draws.staged(fitted.method, panel, whole, effect.finish)
-        return self._tabulate(estimator, pd.Index([term]), notes)
+        method, slopes = fitted.method, (fitted.unit_params, fitted.common_params)
+        notes = effect.cautions(design, method, panel, *slopes)
+        return self._tabulate(effect.estimator(method, panel), pd.Index([term]), notes)
+
+    @public
+    def hausman(self) -> HausmanTest:
+        """Test that this fit and fixed-effects IV, on the same sample, estimate the same slopes.
+
+        The covariance of the difference is always analytic, with the clusters of the fit. A bias
+        of this fit counts as a difference, so test the corrected one.
+        """
+        announce(cautions.hausman(self._design))
+        return super().hausman()
 
     @public
     def plot_first_stage(self, ax: Axes | None = None, *, term: str | None = None) -> Axes:
@@ -167,7 +178,8 @@ class PCIVResults(PanelResults):
     ) -> Axes:
         """Draw `late` as its threshold rises to 20, and on until a quarter of the units remain.
 
-        The intervals are analytic, whatever the covariance of the fit.
+        The intervals are analytic, whatever the covariance of the fit. Hollow points mark the fits
+        that warn of the bias of their selection.
         """
         term, unit_f = self._slope(term), self.first_stage.conditional_f.min(axis=1)
         analytic = replace(self, _plan=replace(self._plan, cov_type="analytic"))
@@ -222,6 +234,13 @@ class PCIVResults(PanelResults):
     def _estimator(self) -> Estimator:
         fitted = self._coefficients
         return draws.estimator(fitted.method, self._panel, fitted.own, fitted.common)
+
+    def _from_scratch(self) -> Estimator:
+        fitted, design = self._coefficients, self._design
+        if not cce.mean_names(design):
+            return self._estimator()
+        parts = fitted.method, self._panel, fitted.own, fitted.common
+        return partial(cce.from_scratch, design, *parts)
 
     def _predict(self, data: NewData) -> Floats:
         design, fitted, bound = self._design, self._coefficients, data.bound
@@ -289,12 +308,14 @@ class PCIVResults(PanelResults):
         if reason and self.bias_correction:
             return [], remarks
         table = self._corrected.table(self._design, self._plan)
-        grid = frame_grid("Bias-corrected", table)
-        if not reason:
-            interval = Figure(set_in_words(self._corrected.interval(self._plan, 0.95)))
-            grid = Grid(
-                [*grid.header, "Weak-IV-robust 95% interval"], [[[*grid.rows[0], interval]]]
-            )
         if table.isna().any(axis=None):
             remarks.append(f"The bias-corrected figures are NaN: {_NO_CORRECTION}.")
-        return [grid], remarks
+        grid = frame_grid("Bias-corrected", table)
+        if reason:
+            return [grid], remarks
+        header, row = grid.header, grid.rows[0]
+        if self.bias_correction:
+            header, row = ["Robust to a weak instrument"], row[:1]
+        label = "95% interval" if self.bias_correction else "Weak-IV-robust 95% interval"
+        interval = Figure(set_in_words(self._corrected.interval(self._plan, 0.95)))
+        return [Grid([*header, label], [[[*row, interval]]])], remarks

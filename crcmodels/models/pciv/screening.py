@@ -15,10 +15,10 @@ from crcmodels.exceptions import (
     NotEstimableWarning,
     OptionError,
 )
+from crcmodels.models.panel.periods import period_of, times_of
 from crcmodels.models.panel.roster import Roster, unit_weights, units_of
 from crcmodels.models.pciv.core import Fit, Panel
 from crcmodels.models.pciv.half_panel import HalfPanelFit
-from crcmodels.models.pciv.periods import period_of, times_of
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.types import Bools, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
@@ -113,6 +113,9 @@ def screen(roster: Roster, *, in_halves: bool = False) -> Screened:
             f"against {_common_part(design)}. It is left out of params, with any coefficient that "
             "shares this. The other estimates are unaffected."
         )
+        unit = units_of(design).name
+        if named and design.effects and all(name.isidentifier() for name in (unit, *named)):
+            text += f" To absorb it instead, write {unit}[{', '.join(named)}] after the bar."
         notes.append(Note(text, NotEstimableWarning))
     if design.intercept:
         hidden[0] = bool(design.effects or (unidentified and hidden[0]))

@@ -10,15 +10,18 @@ from tests.support import assert_same, panel
 @pytest.fixture(scope="module")
 def data():
     data = panel(periods=24, missing=0.1).assign(trend=lambda d: d.year)
-    return data.join(data.groupby("year")[["y", "x", "w"]].transform("mean").add_prefix("mean_"))
+    return data.join(
+        data.groupby("year")[["y", "x", "w", "z"]].transform("mean").add_prefix("mean_")
+    )
 
 
 @pytest.mark.parametrize("corrected", [False, True])
 @pytest.mark.parametrize("terms", ["[x + w]", "w + [x ~ z]", "[trend] + [x + w]"])
 def test_cce_gives_each_unit_slopes_on_the_means_of_those_present(data, terms, corrected):
+    means = "mean_y + mean_x + mean_w" + " + mean_z" * ("z" in terms)
     results, peer = (
         PCIV.from_formula(f"y ~ {terms}{more} | unit", data, time="year", cce=not more)
-        for more in ("", " + [mean_y + mean_x + mean_w]")
+        for more in ("", f" + [{means}]")
     )
     results, peer = (model.fit(bias_correction=corrected) for model in (results, peer))
     names = [name for name in peer.params.index if not name.startswith("mean_")]
@@ -35,6 +38,12 @@ def test_cce_beside_period_effects_however_they_are_written(data):
     assert list(absorbed.params.index) == ["x"]
     assert_same(arrays.fit(), absorbed)
     assert "CCE" in str(absorbed.summary)
+
+
+def test_what_units_share_of_an_instrument_does_not_drown_its_first_stage(real_data):
+    formula, data = "logsales ~ [logprice ~ logtax] | state", real_data("gasoline.csv")
+    first = PCIV.from_formula(formula, data, time="year", cce=True).fit().first_stage
+    assert first.f_statistic["logprice"] > 30
 
 
 def test_a_new_period_has_no_means_to_predict_from(data):

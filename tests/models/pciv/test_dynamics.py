@@ -85,12 +85,16 @@ def test_the_long_run_effect_and_its_scores(data, terms, corrected):
     results = model.fit(bias_correction=corrected, debiased=False)
     own, common = list(results.unit_params), list(results._design.exog.names)
 
+    def effect_in(fit):
+        b = dict(zip(own + common, [*fit.unit_params[1:], *fit.common_params], strict=True))
+        return fit.shares @ ((b["x"] + b["lag(x)"]) / (1 - b["lag(y)"] - b["lag(y, 2)"]))
+
     def effect(counts):
         fit = results._coefficients.method.fit(results._panel, counts)
-        b = dict(zip(own + common, [*fit.unit_params[1:], *fit.common_params], strict=True))
-        return np.array(
-            [fit.shares @ ((b["x"] + b["lag(x)"]) / (1 - b["lag(y)"] - b["lag(y, 2)"]))]
-        )
+        if corrected and "z" not in terms:
+            whole, first, second = map(effect_in, fit.parts)
+            return np.array([2 * whole - (first + second) / 2])
+        return np.array([effect_in(fit)])
 
     row = results.long_run("x").loc["x"]
     assert_allclose(row["estimate"], effect(np.ones(12)))
@@ -127,6 +131,13 @@ def test_long_run_refuses_what_it_would_get_wrong(data, formula, term, words):
     results = PCIV.from_formula(f"{formula} | unit", data, time="period").fit()
     with pytest.raises(OptionError, match=words):
         results.long_run(term)
+
+
+def test_long_run_warns_when_the_corrected_persistence_is_one(real_data):
+    formula = "logsales ~ lag(logsales) + logprice + logincome | state"
+    model = PCIV.from_formula(formula, real_data("gasoline.csv"), time="year")
+    with pytest.warns(InferenceWarning, match=r"past outcomes average 1\.01"):
+        model.fit(bias_correction=True).long_run("logprice")
 
 
 def test_long_run_warns_of_a_unit_that_never_settles(data):

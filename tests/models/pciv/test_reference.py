@@ -125,7 +125,7 @@ def test_the_robust_interval_belongs_to_the_corrected_estimate(gasoline, correct
         -1.38968674, -0.55804906, 58.827992
     )
     summary = " ".join(str(results.summary()).split())
-    assert "logprice -0.9035 0.1966 [-1.3897, -0.5580]" in summary
+    assert f"logprice {'-0.9035 0.1966 ' * (not corrected)}[-1.3897, -0.5580]" in summary
     assert "58.83" in summary
 
 
