@@ -91,9 +91,9 @@ def smoothing_bias(
     """Say that intervals ignore the bias of smoothing, and warn if the bandwidth is wide."""
     default = bandwidth = average.query.bandwidth
     tied = any(map(is_discrete, design.endog.values))
-    check = "See sensitivity()." if settings.degree else "See sensitivity(degrees=[0, 1])."
-    if not (settings.degree or tied):
-        check = f"{check[:-1]}: degree=1 removes most of that bias."
+    check = "See sensitivity(degrees=[0, 1]): degree=1 removes most of that bias."
+    if settings.degree:
+        check = "See sensitivity()."
     # Ties force wide windows on the default too, so the bandwidth alone does not show the harm.
     if tied and (share := share_of_ols(design, average.fit, average.query)) > _LIKE_OLS:
         text = (
