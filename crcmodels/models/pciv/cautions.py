@@ -87,10 +87,13 @@ def _unselected(evidence: Evidence, late: Selection | None) -> Evidence:
 
 
 def _with_inherited(notes: list[Note], late: Selection | None) -> list[Note]:
-    """Add the parent's warnings that `notes` do not repeat."""
+    """Add the parent's warnings that `notes` do not repeat. Only its robust interval holds."""
+    if late is None:
+        return notes
     briefs = {note.brief for note in notes}
-    inherited = [note for note in (late.inherited if late else ()) if note.brief not in briefs]
-    return [*notes, *inherited]
+    notes = [*notes, *(note for note in late.inherited if note.brief not in briefs)]
+    parents = "weak_iv_interval() of the fit on all units,"
+    return [replace(n, text=n.text.replace("weak_iv_interval(),", parents)) for n in notes]
 
 
 def is_gravest(note: Note) -> bool:
@@ -260,6 +263,16 @@ def hausman(design: Design) -> list[Note]:
         return []
     text = f"{cause}, so hausman() can reject although all units have the same slope. {remedy}"
     return [Note(text, InferenceWarning)]
+
+
+def robust_interval(design: Design) -> list[Note]:
+    """Warn that the robust interval does not allow for a choice of units by their first stage."""
+    text = (
+        "weak_iv_interval() does not allow for the choice of units by their own first stage, so "
+        "here it covers too rarely. Call it on the fit on all units."
+    )
+    selected = any(note.brief == SELECTED for note in design.notes)
+    return [Note(text, InferenceWarning)] if selected else []
 
 
 def past_outcome(design: Design, panel: Panel, corrected: bool) -> Design:

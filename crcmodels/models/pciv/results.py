@@ -89,6 +89,7 @@ class PCIVResults(PanelResults):
         level = confidence_level(level, None, None)
         if reason := why_no_interval(self._design):
             raise OptionError(f"There is no weak-instrument-robust interval: {reason}.")
+        announce(cautions.robust_interval(self._design))
         pairs = self._corrected.interval(self._plan, level)
         if np.isnan(pairs).any():
             announce([Note(f"weak_iv_interval is NaN: {_NO_CORRECTION}.", NotEstimableWarning)])
@@ -313,6 +314,7 @@ class PCIVResults(PanelResults):
         grid = frame_grid("Bias-corrected", table)
         if reason:
             return [grid], remarks
+        remarks += [note.text for note in cautions.robust_interval(self._design)]
         header, row = grid.header, grid.rows[0]
         if self.bias_correction:
             header, row = ["Robust to a weak instrument"], row[:1]

@@ -150,6 +150,7 @@ def test_a_corrected_fit_warns_where_its_robust_interval_tells_another_story():
     assert "Fragile first stage" in " ".join(str(compare({"corrected": results})).split())
     late = results.late()
     assert said(late, "look stronger")
+    assert said(late, "weak_iv_interval() of the fit on all units")
     assert not said(late, "both signs") + said(late, "bias_correction")
 
 

@@ -129,6 +129,11 @@ CURES = {
         r"can reject.*Test the fit on all units",
         changed(then=hausman),
     ),
+    "robust interval after late": (
+        lambda: selected(then=lambda results: results.late().weak_iv_interval()),
+        r"does not allow for the choice.*Call it on the fit on all units",
+        changed(then=lambda results: results.weak_iv_interval()),
+    ),
     "orienting": (
         lambda: simulated(designs.both_signs(0, 0.5), options=CORRECTED),
         "both signs.*multiply the instrument",
