@@ -8,7 +8,7 @@ from dataclasses import replace
 from crcmodels._messages import Note, listed
 from crcmodels.data.frames import Source
 from crcmodels.exceptions import CollinearityWarning, FormulaError
-from crcmodels.formula.python_terms import name_of, to_text, to_tree
+from crcmodels.formula.python_terms import called, name_of, to_text, to_tree
 from crcmodels.formula.terms import Factor, Specification, Term, term_name
 
 
@@ -21,6 +21,8 @@ def split_bar(spec: Specification, source: Source) -> tuple[Specification, dict[
     slopes: dict[Term, list[Term]] = {}
     for term in spec.bar:
         tree = to_tree(term[0].text) if len(term) == 1 and term[0].kind == "python" else None
+        if isinstance(tree, ast.Subscript) and isinstance(call := tree.value, ast.Call):
+            tree.value = call.args[0] if called(call) == "C" and call.args else call
         if not (
             isinstance(tree, ast.Subscript)
             and isinstance(tree.value, ast.Name)

@@ -7,6 +7,7 @@ import builtins
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -120,16 +121,24 @@ class Resolver:
         """Resolve one factor."""
         if factor.kind == "python":
             tree = to_tree(factor.text)
-            if isinstance(tree, ast.Subscript) and self._column_named(tree.value):
-                raise FormulaError(
-                    f"{factor.text!r} would pick rows of a column. Write lag(x) for an earlier "
-                    "row, unit[x] after the bar or C(group):x for a slope in each group, and "
-                    "backticks around a name with brackets in it."
-                )
+            for node in ast.walk(tree):
+                if isinstance(node, ast.Subscript) and self._picks_rows(node, whole=node is tree):
+                    raise FormulaError(
+                        f"{to_text(node)!r} would pick rows of a column. Write lag(x) for an "
+                        "earlier row, unit[x] after the bar or C(group):x for a slope in each "
+                        "group, and backticks around a name with brackets in it."
+                    )
             return self._expression(tree, factor.text)
         if not self._is_column(factor.text):
             raise self._unknown(factor.text)
         return Expression(factor.text, "_0", (factor.text,))
+
+    def _picks_rows(self, node: ast.Subscript, *, whole: bool) -> bool:
+        """Whether ``a[b]`` is a slip. Within a term, ``x[0]`` and ``x[treated].mean()`` are not."""
+        if not self._column_named(node.value):
+            return False
+        key = self._column_named(node.slice)
+        return whole or (key is not None and self.source.column(key).dtype.kind in "iuf")
 
     def _unknown(self, name: str) -> FormulaError:
         message, (prefix, _, rest) = f"{name!r} is not a column of the data.", name.partition(".")
@@ -140,6 +149,8 @@ class Resolver:
                 f"{message} Name the column without its frame {prefix!r}, as {rest}, or write "
                 f"{prefix}[{rest!r}] if it is only in that frame."
             )
+        if prefix in self.source and rest.startswith(("dt.", "str.", "cat.")):
+            return FormulaError(f"{message} An attribute must stand in I(): I({name}).")
         if ours := dialects.from_stata(name, self.source):
             return FormulaError(f"{message} That is Stata's spelling; write {ours}.")
         return self.source.unknown(name)
@@ -188,7 +199,10 @@ class Resolver:
                 if child.id not in local:
                     self._capture(name_of(child), function=True)
             elif name == "func" and isinstance(child, ast.Attribute):
-                child.value = self._rewrite(child.value, inputs, local)
+                if self._calls_module(child, node.args):
+                    self._capture(ast.unparse(child.value), function=False)
+                else:
+                    child.value = self._rewrite(child.value, inputs, local)
             elif isinstance(child, ast.AST):
                 setattr(node, name, self._rewrite(child, inputs, local))
             elif isinstance(child, list):
@@ -197,6 +211,13 @@ class Resolver:
                     for part in child
                 ]
         return node
+
+    def _calls_module(self, function: ast.Attribute, arguments: list[ast.expr]) -> bool:
+        """Whether this is a call such as ``np.log(x)``, though a column is also called np."""
+        name = getattr(function.value, "id", "")
+        module = self._namespace.get(name, FUNCTIONS.get(name))
+        named = any(isinstance(part, ast.Name) for item in arguments for part in ast.walk(item))
+        return isinstance(module, ModuleType) and hasattr(module, function.attr) and named
 
     def _input(self, node: Any, local: set[str]) -> str | Shift | None:
         if called(node) in SHIFTS:
@@ -252,6 +273,8 @@ class Resolver:
             return
         elif function:
             raise FormulaError(f"{name!r} is not a function known here. {_function_hint(name)}")
+        elif hint := dialects.constant_hint(name):
+            raise FormulaError(f"{name!r} is not a column of the data. {hint}")
         elif name not in ("int", "float", "str", "bool"):
             raise self.source.unknown(name)
 

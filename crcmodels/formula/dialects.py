@@ -6,7 +6,10 @@ import re
 from collections.abc import Container
 
 _FUNCTIONS = {
-    "Write C(x) for dummies.": "factor as.factor i",
+    "Write C(x) for dummies.": "factor as.factor",
+    "Write C(x) for dummies, C(x):w for slopes, and C(x, Treatment(base)) for a base level.": "i",
+    "Name the effects after a bar: 'y ~ x | unit + year'.": "fe absorb",
+    "Write x.mean() or x.std(); center(x) and scale(x) also serve predict.": "mean sd",
     "Write C(x, Treatment('base')) to choose the base level.": "relevel",
     "Write np.log(x).": "ln",
     "Write np.where(condition, a, b).": "ifelse cond",
@@ -34,6 +37,11 @@ _OPERATORS = {
 _NOT_PYTHON = {
     r"\bas\.factor\(": "Write C(x) for dummies.",
     r"\bis\.na\(": "Rows with missing values are dropped first; make the dummy a column.",
+    r"\bas\.(numeric|integer)\(": "Truth values count as 0 and 1 already, as in I(x > 0).",
+    r"%%|%/%": "Write % for the remainder, and // for whole division.",
+    r"\b(class|yield|return|lambda|import|from|pass|def|global)\b(?![^()]*:)": (
+        "Put backticks around a name that Python reserves, as in np.log(`yield`)."
+    ),
     r"%in%": "Write x.isin([a, b]).",
     r"&&|\|\||!(?!=)": "Write (a > 0) & (b > 0) for and, | for or, and ~ for not.",
     r"\d\s*:\s*\d": "Write a term for each value, as in lag(x, 1) + lag(x, 2).",
@@ -56,6 +64,12 @@ def operator_hint(symbol: str) -> str:
 def syntax_hint(code: str) -> str:
     """Guess what was meant by a term that is not Python."""
     return next((hint for pattern, hint in _NOT_PYTHON.items() if re.search(pattern, code)), "")
+
+
+def constant_hint(name: str) -> str:
+    """Say what stands here for one of R's constants, if it is one."""
+    ours = {"TRUE": "True", "FALSE": "False", "NULL": "None", "pi": "np.pi", "Inf": "np.inf"}
+    return f"Write {ours[name]} for R's {name}." if name in ours else ""
 
 
 def from_stata(name: str, columns: Container[str]) -> str:

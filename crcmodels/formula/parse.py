@@ -27,6 +27,7 @@ _MIXED = (
 def parse(formula: str, columns: Sequence[str] = ()) -> Specification:
     """Parse a model's formula. ``.`` stands for those of `columns` that it uses nowhere else."""
     parser = _Parser(formula)
+    parser.check_numbers(columns)
     left, *sides = _split(parser.tokens, "~")
     if not sides or not left:
         raise FormulaError(f"The formula {formula!r} has no outcome and '~'. Write {_SHAPE}.")
@@ -92,10 +93,20 @@ class _Parser:
                 raise self.error(chain, message)
         for token in self.tokens:
             if token.matches("="):
+                if re.search(r"\[\s*[afip]?w(eight)?\s*$", quoted[: token.start]):
+                    raise self.error([token], "Pass weights= to from_formula, beside the data.")
                 instrumented = "~" in quoted or "(" in quoted[: token.start]
                 raise self.error([token], _BLOCK if instrumented else f"Write {_SHAPE}, with '~'.")
             if token.kind == "operator" and (hint := dialects.operator_hint(token.text)):
                 raise self.error([token], f"{token.text!r} is not an operator of formulas. {hint}")
+
+    def check_numbers(self, columns: Sequence[str]) -> None:
+        """Refuse ``x:2019`` beside a column of that name, as it would only multiply by 2019."""
+        for before, token in pairwise(self.tokens):
+            number = token.kind == "value" and token.text not in ("0", "1")
+            if number and token.text in columns and not before.matches("**", "^"):
+                message = f"This is a number. For the column of that name, write `{token.text}`."
+                raise self.error([token], message)
 
     def _tidy(self, token: Token) -> Token:
         if token.kind != "python":

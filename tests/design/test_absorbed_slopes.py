@@ -14,6 +14,7 @@ from tests.support import assert_same, fit, panel
         ("unit[year] + year", ("year",)),
         ("unit + year + unit[[year]]", ("year",)),
         ("`unit`[`year`] + year", ("year",)),
+        ("C(unit)[year] + year", ("year",)),
         ("unit [year] + year", ("year",)),
         ("unit[year, I(v**2)] + year", ("year", "I(v ** 2)")),
         ("unit[year] + unit[v] + year", ("year", "v")),
@@ -34,6 +35,7 @@ def test_spellings(bar, slopes):
         ("unit[[year]]", FormulaError, "single brackets"),
         ("unit[year + v]", FormulaError, "commas"),
         ("unit[x]", FormulaError, "both endogenous and exogenous"),
+        ("unit + C(unit[region])", FormulaError, "would pick rows"),
         ("unit[kind]", DataError, "'kind' holds labels"),
     ],
 )

@@ -28,6 +28,10 @@ def log_cube(values):
     return np.log(values**3)
 
 
+def powers(values):
+    return {"cube": values**3}
+
+
 def either(first, second):
     return first + second
 
@@ -60,6 +64,15 @@ def filled(values):
         ("np.power(people, 3)", (1.0 * DATA.people) ** 3),
         ("people.pow(3)", (1.0 * DATA.people) ** 3),
         ("log_cube(people)", 3 * np.log(DATA.people)),
+        ("log_cube(values=people)", 3 * np.log(DATA.people)),
+        ("I(powers(people)['cube'])", (1.0 * DATA.people) ** 3),
+        ("np.prod([people, people, people], axis=0)", (1.0 * DATA.people) ** 3),
+        ("I(people.groupby(unit).transform(log_cube))", 3 * np.log(DATA.people)),
+        (
+            "np.log(people.groupby(unit).transform('prod'))",
+            np.log(DATA.people).groupby(DATA.unit).transform("sum"),
+        ),
+        ("I((1 * treated) ^ (1 * post))", DATA.treated != DATA.post),
         ("I(sic**-1)", 1 / DATA.sic),
         ("I(10**unit)", 10.0**DATA.unit),
         ("np.exp(treated)", np.exp(1.0 * DATA.treated)),

@@ -15,7 +15,13 @@ from tests.support import FORMULAS, assert_same, fit, panel
 DATA = panel(units=6, periods=6).assign(
     count=lambda d: d.index % 5 + 1,
     treated=lambda d: d.z > 0,
-    **{"1": lambda d: d.z3, "0": lambda d: d.x2, "firm.size": lambda d: d.z2, "firm": 1},
+    **{
+        "1": lambda d: d.z3,
+        "0": lambda d: d.x2,
+        "2019": lambda d: d.w > 0,
+        "firm.size": lambda d: d.z2,
+        "firm": 1,
+    },
 )
 
 
@@ -60,6 +66,8 @@ MEANT = {
     "I((count > 2) & treated)": [(DATA["count"] > 2) & DATA.treated],
     "(x > 0)": [DATA.x > 0],
     "max(x, 0)": [DATA.x.clip(lower=0)],
+    "I(v * np.max(x, 0))": [DATA.v * DATA.x.clip(lower=0)],
+    "v:2019": [DATA.v * DATA["2019"]],
     "z2-z3": [DATA.z2, DATA.z3],
     "L.x": [shifted("x", 1)],
     "lag(x, 1:2)": [shifted("x", 1), shifted("x", 2)],
@@ -122,6 +130,13 @@ def test_formulas_as_stata_and_r_users_write_them(outcome, terms, template):
     [
         ("y - v ~ w", r"I\(y - v\)"),
         ("() ~ w", "must be one term"),
+        ("y ~ C(unit, year)", "C takes one variable"),
+        ("y ~ C(unit, ref=2)", r"Treatment\(level\)"),
+        ("y ~ np.log(yield)", "Python reserves"),
+        ("y ~ scale(w, scale=FALSE)", "Write False"),
+        ("y ~ w [aw=size]", "weights="),
+        ("y ~ np.maximum(w, v, z)", "takes 2 arguments"),
+        ("y ~ w + year.dt.year", r"I\(year.dt.year\)"),
         ("y ~ w - v", "'v' is not among the terms before it"),
         ("y ~ [x - v ~ z]", "'v' is not among"),
         ("y ~ w | unit - year", "'year' is not among"),
@@ -196,6 +211,16 @@ def test_ivregs_instruments_after_the_bar(data):
     with warnings.catch_warnings(action="ignore"):
         results = fit(TSLS, data.assign(z=data.z > 0), "y ~ x + kind | z + kind")
     assert "as in R's ivreg" in " ".join(results.notes)
+
+
+def test_a_column_named_like_a_module(data):
+    results = fit(TSLS, data.assign(np=data.v), "y ~ np.exp(w) + np.exp(np) + I(np - np.mean())")
+    assert_same(results, fit(TSLS, data, "y ~ exp(w) + exp(v) + center(v)"))
+
+
+def test_an_effect_cannot_hide_in_the_coding_of_another(data):
+    with pytest.raises(FormulaError, match="C takes one variable"):
+        fit(TSLS, data, "y ~ w | C(unit, year)")
 
 
 def test_brackets_inside_a_string(data):
