@@ -104,9 +104,15 @@ def _dates(dates: pd.DatetimeIndex) -> Iterator[tuple[Floats, str]]:
     if months.min() > 0:
         yield months, " month(s)"
     yield days, " day(s)"
-    if days.min() > 0.9 and dates.day_of_week.max() < 5:
+    # Another working week, such as Sunday to Thursday, must show itself over several weeks.
+    working = np.isin(np.arange(7), dates.day_of_week)
+    if not working[5:].any():
+        working[:5] = True
+    elif not (working.sum() in (5, 6) and days.sum() >= 14):
+        return
+    if days.min() > 0.9:
         plain = dates.tz_localize(None).to_numpy().astype("M8[D]")
-        yield np.busday_count(plain[:-1], plain[1:]).astype(float), " weekday(s)"
+        yield np.busday_count(plain[:-1], plain[1:], working).astype(float), " weekday(s)"
 
 
 def _numbers(exact: np.ndarray) -> Iterator[tuple[Floats, str]]:
