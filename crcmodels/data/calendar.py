@@ -100,6 +100,7 @@ class Calendar:
         cells = unit.codes[self._rows].astype(np.int64) * used.size + self._times
         order = np.argsort(cells, kind="stable")
         self._rows, self._times, self._cells = self._rows[order], self._times[order], cells[order]
+        self._earlier: dict[int, Ints] = {}
         check_one_row_each(unit, period, self._rows, purpose)
 
     def doubts(self) -> list[str]:
@@ -120,14 +121,24 @@ class Calendar:
 
     def earlier(self, steps: int) -> Ints:
         """Return, for each row, the row `steps` periods before it, or -1 if there is none."""
-        positions = np.full(self._length, -1)
+        if steps in self._earlier:
+            return self._earlier[steps]
+        positions = self._earlier[steps] = np.full(self._length, -1)
         if abs(steps) < self._periods and len(self._cells):
             wanted = self._cells - steps
-            at = np.searchsorted(self._cells, wanted).clip(max=len(wanted) - 1)
+            # Away from gaps and ends, the row is just that many places back.
+            at = (np.arange(len(wanted)) - steps).clip(0, len(wanted) - 1)
+            off = np.flatnonzero(self._cells[at] != wanted)
+            at[off] = np.searchsorted(self._cells, wanted[off]).clip(max=len(wanted) - 1)
             inside = (self._times >= steps) & (self._times - steps < self._periods)
             found = inside & (self._cells[at] == wanted)
             positions[self._rows[found]] = self._rows[at[found]]
         return positions
+
+    def unmatched(self) -> int:
+        """Count the rows of the calendar for which some call of `earlier` has found no row."""
+        lacking = np.logical_or.reduce([positions < 0 for positions in self._earlier.values()])
+        return int(lacking.sum()) - (self._length - len(self._rows))
 
 
 def check_one_row_each(unit: Labels, period: Labels, order: Ints | slice, purpose: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -41,7 +42,11 @@ def kind_of(series: pd.Series) -> Kind:
         return "date"
     if isinstance(dtype, pd.StringDtype):
         return "label"
-    inferred = infer_dtype(series.dropna().to_numpy(dtype=object))
+    values = series.dropna().to_numpy(dtype=object)
+    inferred = infer_dtype(values)
+    # Joining a frame of truth values to one of numbers gives objects of both kinds.
+    if inferred.startswith("mixed") and all(isinstance(v, Real | np.bool_) for v in values):
+        return "number"
     return "number" if inferred in _NUMBERS else "date" if inferred in _DATES else "label"
 
 
@@ -79,7 +84,7 @@ def last_digit(series: pd.Series) -> float:
     with np.errstate(all="ignore"):
         if np.allclose(values.astype(np.float32), values, rtol=1e-14, atol=0):
             exact = ((4 * values) % 1 == 0) & (values <= 2**24)
-            return 0.0 if exact.all() else _SINGLE
+            return 0.0 if exact.all() else max(_SINGLE, _coarser_grid(values))
         # Beside a large constant, a few digits say nothing of how many there could have been.
         if not (values % 1).any() or values.std() < 1e-2 * values.mean():
             return 0.0
@@ -90,15 +95,25 @@ def last_digit(series: pd.Series) -> float:
     return 0.0
 
 
+def _coarser_grid(values: Floats) -> float:
+    """Return the relative spacing of single-precision values that a subtraction has thinned out.
+
+    A growth rate taken from two logs has their rounding, which is far above its own last digit.
+    """
+    fractions, exponents = np.frexp(values.astype(np.float32))
+    bits = (fractions * 2**24).astype(np.int64)
+    spacing = float(np.ldexp((bits & -bits).astype(float), exponents - 24).min())
+    relative = spacing / float(np.sqrt(np.mean(values**2)))
+    # Wider steps, such as prices in 256ths, are exact. The finest step is that of the smallest
+    # of the two or more numbers whose errors add up, hence the margin.
+    return 4 * relative if spacing <= 2**-16 and relative < 1e-4 else 0.0
+
+
 def missing(series: pd.Series) -> Bools:
-    """Flag missing values. NaN counts in any dtype, as does blank text, Stata's missing string."""
+    """Flag missing values in a column of numbers or dates. NaN counts in any dtype."""
     if series.dtype.kind == "f":
-        return np.isnan(to_floats(series))
-    if kind_of(series) != "label":
-        return series.isna().to_numpy()
-    codes, levels = factorize(series)
-    blank = [isinstance(level, str) and not level.strip() for level in levels.tolist()]
-    return np.array([*blank, True])[codes]
+        return np.isnan(series.to_numpy() if series.dtype == np.float32 else to_floats(series))
+    return series.isna().to_numpy()
 
 
 def factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -113,13 +128,20 @@ def factorize(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, levels
 
 
-def check_not_disguised(series: pd.Series, name: str) -> None:
-    """Refuse dates, and numbers stored as text, which would otherwise become dummies."""
+def check_not_disguised(
+    series: pd.Series, name: str, coded: tuple[np.ndarray, pd.Index] | None = None
+) -> None:
+    """Refuse dates, and numbers stored as text, which would otherwise become dummies.
+
+    `coded` spares the work of `factorize`.
+    """
     if kind_of(series) == "date":
         raise _date_error(name, _example(series))
     if kind_of(series) == "number":
         return
-    codes, levels = factorize(series)
+    if series.dtype.kind == "c":
+        raise DataError(f"{name!r} holds complex numbers. Take their .real part, or their size.")
+    codes, levels = coded or factorize(series)
     values = levels.tolist()
     text = np.array([isinstance(value, str) for value in values], dtype=bool)
     if isinstance(series.dtype, pd.CategoricalDtype) and (text.all() or not text.any()):
@@ -132,7 +154,7 @@ def check_not_disguised(series: pd.Series, name: str) -> None:
         return bool(matches.mean() > 0.5 or counts[matches].sum() > 0.5 * counts.sum())
 
     if shown and mostly(_DATE_TEXT):
-        raise _date_error(name, shown[0])
+        raise _date_error(name, next(filter(_DATE_TEXT.fullmatch, shown)))
     if shown and (mostly(_NUMBER_TEXT) or (len(shown) > _FEW_MEASURES and mostly(_MEASURE_TEXT))):
         unreadable = pd.to_numeric(pd.Series(shown, dtype=object), errors="coerce").isna()
         options = "the right decimal=, thousands= and na_values="

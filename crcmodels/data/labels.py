@@ -22,7 +22,8 @@ from crcmodels.numerics.types import Bools, Ints
 class Labels:
     """A code for each row, into sorted `levels`. The code -1 is a missing label.
 
-    `ordered` says that the order of the levels is the user's own.
+    `ordered` says that the order of the levels is the user's own. Only then does `of` keep levels
+    that no row has.
     """
 
     name: str
@@ -36,6 +37,8 @@ class Labels:
         if isinstance(series.dtype, pd.CategoricalDtype):
             codes, levels = series.cat.codes.to_numpy().astype(np.intp), series.cat.categories
             labels = cls(name, codes, levels.rename(name), bool(series.cat.ordered))
+            if not labels.ordered:
+                labels = labels._keeping(np.flatnonzero(np.bincount(codes + 1)[1:]))
             return labels.without_blanks()
         codes, levels = _dense_integers(series) or factorize(series)
         if levels.dtype == object:

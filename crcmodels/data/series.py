@@ -50,6 +50,8 @@ def by_position(series: pd.Series) -> pd.Series:
     """Drop the index. Arrow's categories, which pandas can hardly work on, become its own."""
     if isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered"):
         return series.array.__arrow_array__().to_pandas()
+    if isinstance(series.dtype, np.dtype) and not series.dtype.isnative:  # pandas cannot hash it.
+        series = series.astype(series.dtype.newbyteorder("="))
     return series.set_axis(pd.RangeIndex(len(series)))
 
 

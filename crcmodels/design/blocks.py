@@ -122,12 +122,13 @@ class Design:
         """Name the intercept, if any, and then the variables of `blocks`."""
         return [INTERCEPT] * self.intercept + [name for block in blocks for name in block.names]
 
-    def take(self, keep: Bools) -> Design:
-        """Keep these rows."""
+    def take(self, rows: Bools | Ints) -> Design:
+        """Keep these rows, which must stay in order."""
+        keep = np.flatnonzero(rows) if rows.dtype == bool else rows
         changes: dict[str, Any] = {"effects": tuple(labels.take(keep) for labels in self.effects)}
         for name in (*BLOCKS, "weights", "extras"):
             if (block := getattr(self, name)) is not None:
-                changes[name] = Block(block.names, block.values.compress(keep, axis=1))
+                changes[name] = Block(block.names, block.values.take(keep, axis=1))
         for name in ("unit", "period", "clusters", "other_clusters"):
             if (labels := getattr(self, name)) is not None:
                 changes[name] = labels.take(keep)

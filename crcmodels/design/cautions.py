@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -94,7 +94,12 @@ def doubtful_spellings(
 
 
 def doubtful_code(
-    expression: Expression, evaluator: Evaluator, captured: Captured, *, units: bool, disturbed: str
+    expression: Expression,
+    evaluator: Evaluator,
+    captured: Captured,
+    *,
+    units: bool,
+    disturbed: Callable[[], str],
 ) -> list[Note]:
     """Warn of code that expects the missing values that it never sees, or that reads along rows.
 
@@ -105,18 +110,18 @@ def doubtful_code(
     for part in (part for part in expression.parts() if part.code != "_0"):
         used = words(part.code)
         used = used.union(*(names_in(captured.objects().get(name)) for name in used))
-        absent = np.any(list(evaluator.missing(part).values()), axis=0)
-        if used & _FILLING and absent.any():
+        flags = list(evaluator.missing(part).values())
+        if used & _FILLING and (absent := np.any(flags, axis=0)).any():
             text = (
                 f"{part.text!r} handles missing values, but never sees them: rows that lack one of "
                 f"its variables ({counted(int(absent.sum()), 'row')}) are left out first. To keep "
                 "them, compute it as a column of the data."
             )
             notes.append(Note(text, SpecificationWarning, "rows dropped first"))
-        elif used & _ALONG_ROWS and (disturbed or (units and "groupby" not in used)):
+        elif used & _ALONG_ROWS and ((cause := disturbed()) or (units and "groupby" not in used)):
             text = (
                 f"{part.text!r} runs along the rows as they stand, but "
-                f"{disturbed or 'those pass from one unit to the next'}. Use lag, lead or diff, "
+                f"{cause or 'those pass from one unit to the next'}. Use lag, lead or diff, "
                 "or compute it as a column of the data."
             )
             notes.append(Note(text, SpecificationWarning, "depends on row order"))

@@ -81,13 +81,21 @@ class Evaluator:
         self.calendar: Calendar | None = None
         self._inputs: dict[str | Shift, pd.Series] = {}
         self._missing: dict[str | Shift, Bools] = {}
+        self._labels: dict[str | Shift, Labels] = {}
+        self._scales: Mapping[str | Shift, Floats] = {}
         self.states: dict[str, dict[str, Any]] = {}
 
-    def changing(self, changed: Mapping[str, pd.Series]) -> Evaluator:
-        """Return an evaluator with these columns replaced, and this one's calendar and states."""
-        source = self.source.with_columns(changed)
-        other = Evaluator(source, self._captured, self._make_calendar, self.states)
-        other.calendar = self.calendar
+    def again(self, scales: Mapping[str, Floats]) -> Evaluator:
+        """Return an evaluator with this one's calendar and states, and some columns rescaled.
+
+        Each of `scales` is a cycle of factors, repeated down the rows of its column.
+        """
+        other = Evaluator(self.source, self._captured, self._make_calendar, self.states)
+        other.calendar, other._scales = self.calendar, dict(scales.items())
+        for item, series in self._inputs.items():
+            if isinstance(item, str) or item.inner.columns().isdisjoint(scales):
+                other._inputs[item] = series
+        other._labels = self._labels
         return other
 
     def input(self, item: str | Shift) -> pd.Series:
@@ -97,17 +105,34 @@ class Evaluator:
             self._inputs[item] = series
         return self._inputs[item]
 
+    def _read(self, item: str | Shift, rows: Ints | slice) -> pd.Series:
+        series = self.input(item)
+        if not isinstance(rows, slice):
+            series = pd.Series(series.array.take(rows), dtype=series.dtype, copy=False)
+        if (cycle := self._scales.get(item)) is None:
+            return series
+        at = np.arange(len(series)) if isinstance(rows, slice) else rows
+        return pd.Series(columns.to_floats(series) * cycle[at % len(cycle)], copy=False)
+
+    def _coded(self, item: str | Shift) -> Labels:
+        if item not in self._labels:
+            self._labels[item] = Labels.of(self.input(item), _text(item))
+        return self._labels[item]
+
     def missing(self, expression: Expression) -> dict[str, Bools]:
-        """Flag the rows where each input is missing."""
+        """Flag the rows where each input is missing, as blank text is in Stata."""
         for item in expression.inputs:
             if item not in self._missing:
-                self._missing[item] = columns.missing(self.input(item))
+                series = self.input(item)
+                text = columns.kind_of(series) == "label"
+                flags = self._coded(item).codes < 0 if text else columns.missing(series)
+                self._missing[item] = flags
         return {_text(item): self._missing[item] for item in expression.inputs}
 
     def series(self, expression: Expression, key: str = "") -> pd.Series:
         """Return a one-column expression on all rows, missing where one of its inputs is."""
         if expression.code == "_0":
-            return self.input(expression.inputs[0])
+            return self._read(expression.inputs[0], slice(None))
         present = ~np.any(list(self.missing(expression).values()), axis=0)
         result = self.run(expression, np.flatnonzero(present), key + expression.text)
         parts = backend.columns_of(result.values if isinstance(result, Categories) else result)
@@ -134,38 +159,45 @@ class Evaluator:
         """Evaluate a factor on `rows`, where none of its inputs is missing."""
         text, count = expression.text, _count(rows, len(self.source))
         if expression.code == "_0":
-            series = self.input(expression.inputs[0])
-            if columns.kind_of(series) == "number":
-                values = columns.to_floats(series)[rows]
-                return Value(values, (values,))
-            result: Any = series.iloc[rows].reset_index(drop=True)
-        else:
-            result = self.run(expression, rows, text)
+            return self._stored(expression, rows)
+        result = self.run(expression, rows, text)
         if backend.codes_itself(result):
             return Value(result)
         if isinstance(result, Categories):
-            return _categorical(result, _column(result.values, text, count), text)
+            return _categorical(result, Labels.of(_column(result.values, text, count), text))
         parts = [_column(part, text, count) for part in backend.columns_of(result)]
         if len(parts) == 1 and columns.kind_of(parts[0]) != "number":
-            if expression.code != "_0":
-                self._check_text_inputs(expression, arithmetic_only=True)
-            try:
-                columns.check_not_disguised(parts[0], text)
-            except DataError:
-                # The value that made the column text may be in a row outside the sample.
-                self._check_text_inputs(expression, arithmetic_only=False)
-                raise
-            return _categorical(Categories(None), parts[0], text)
+            self._check_text_inputs(expression, arithmetic_only=True)
+            return self._dummies(expression, parts[0], Labels.of(parts[0], text))
         numbers = tuple(columns.numbers(part, text) for part in parts)
         plain = len(parts) == 1 and not backend.is_prepared(result)
         return Value(numbers[0] if plain else result, numbers)
+
+    def _stored(self, expression: Expression, rows: Ints | slice) -> Value:
+        """Evaluate a factor that is a column or a shift, with no code around it."""
+        (item,) = expression.inputs
+        # Objects may be all numbers, or all dates, once the rows with blank text are gone.
+        series = self._read(item, rows) if self.input(item).dtype == object else self.input(item)
+        if columns.kind_of(series) != "number":
+            labels = replace(self._coded(item).take(rows), name=expression.text)
+            return self._dummies(expression, series, labels)
+        values = columns.to_floats(self._read(item, rows))
+        return Value(values, (values,))
+
+    def _dummies(self, expression: Expression, series: pd.Series, labels: Labels) -> Value:
+        try:
+            columns.check_not_disguised(series, expression.text, (labels.codes, labels.levels))
+        except DataError:
+            # The value that made the column text may be in a row outside the sample.
+            self._check_text_inputs(expression, arithmetic_only=False)
+            raise
+        return _categorical(Categories(None), labels)
 
     def run(self, expression: Expression, rows: Ints | slice, key: str) -> Any:
         """Return whatever the code gives on `rows`. Its transforms remember under `key`."""
         names = {**backend.FUNCTIONS, **self._captured.objects()}
         for j, item in enumerate(expression.inputs):
-            series = self.input(item).iloc[rows].reset_index(drop=True)
-            names[f"_{j}"] = _plain(series).rename(_text(item))
+            names[f"_{j}"] = _plain(self._read(item, rows)).rename(_text(item))
         state = {} if self._learnt is None else copy.deepcopy(self._learnt.get(key, {}))
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -244,10 +276,8 @@ def _column(value: Any, text: str, count: int) -> pd.Series:
     return series
 
 
-def _categorical(request: Categories, series: pd.Series, text: str) -> Value:
-    labels = Labels.of(series, text)
-    present = labels.codes >= 0
-    used = labels.take(present)
+def _categorical(request: Categories, labels: Labels) -> Value:
+    text, used = labels.name, labels.take(labels.codes >= 0)
     levels = used.levels
     if request.levels is not None:
         if not pd.api.types.is_list_like(request.levels) or not pd.Index(request.levels).is_unique:

@@ -14,88 +14,122 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-import pandas as pd
 
 from crcmodels.data import columns
+from crcmodels.data.labels import Labels
 from crcmodels.design.blocks import Block, Design
 from crcmodels.design.bound_formula import BoundFormula
 from crcmodels.design.encode import encode_blocks
-from crcmodels.design.evaluate import Evaluator, Value
+from crcmodels.design.evaluate import Evaluator
 from crcmodels.exceptions import CRCError
-from crcmodels.formula.terms import Factor, factors_of
+from crcmodels.formula.terms import factors_of
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.orthogonal import norms, orthogonalize
 from crcmodels.numerics.regression import Absorber
-from crcmodels.numerics.types import Floats, Ints
+from crcmodels.numerics.types import Bools, Floats, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
 
 # A larger share of a variable is never put down to rounding.
 _MOST = 1e-2
 # What is not collinear in this many rows is not collinear in all, which are then left alone.
 _TRIAL_ROWS = 10_000
+# Only a unit that moves by less than this share of a variable may move by rounding alone.
+_NEARLY_FLAT = 1e-3
 _ROLES = ("varying", "exog", "endog", "derived", "instruments")
 # For each variable that has any, a draw of how far rounding may have moved it in each row.
 Noise = Mapping[str, Floats]
 
 
-def rounding_noise(
-    bound: BoundFormula,
-    evaluator: Evaluator,
-    values: Mapping[Factor, Value],
-    blocks: Mapping[str, Block],
-    rows: Ints | slice,
-) -> Noise:
-    """Move each rounded column up or down in its last digit, and see how the `blocks` move.
+def without_rounding_noise(design: Design, bound: BoundFormula, evaluator: Evaluator) -> Design:
+    """Make exact each collinearity that holds up to the rounding of the data."""
+    shaker = _Shaker(design, bound, evaluator)
+    if not shaker.scales:
+        return design
+    if bound.panel and design.unit is not None:
+        design = _constant_within_units(design, design.unit, shaker)
+    if design.nobs > _TRIAL_ROWS:
+        first = np.arange(_TRIAL_ROWS)
+        noise = {name: 10 * draw for name, draw in shaker.noise(first).items()}
+        if not _project(design.take(first), noise, bound.panel)[1]:
+            return design
+    noise = {name: draw for name, draw in shaker.noise(slice(None)).items() if draw.any()}
+    return _project(design, noise, bound.panel)[0]
+
+
+class _Shaker:
+    """Moves each rounded column up or down in its last digit, and sees how the variables move.
 
     Terms of one column then share their noise, so it cancels between a year and its square.
     """
-    spec = bound.spec
-    factors = [f for f in factors_of(*spec.regressors, *spec.instruments) if values[f].columns]
-    moved, rng = {}, np.random.default_rng(0)
-    for name in sorted({name for f in factors for name in bound.expressions[f].columns()}):
-        if step := columns.last_digit(column := evaluator.input(name)):
-            pattern = 1 + step * rng.choice([-1, 1], min(len(column), _TRIAL_ROWS + 7))
-            moved[name] = pd.Series(columns.to_floats(column) * np.resize(pattern, len(column)))
-    if not moved:
-        return {}
-    shaken, changed = evaluator.changing(moved), dict(values)
-    for factor in factors:
-        if not bound.expressions[factor].columns().isdisjoint(moved):
-            with suppress(CRCError):  # A spline refuses a value just beyond its outer knot.
-                changed[factor] = shaken.value(bound.expressions[factor], rows)
-    noise: dict[str, Floats] = {}
-    for role, block in encode_blocks(spec, changed, blocks["exog"].values.shape[1])[0].items():
-        for name, after, before in zip(block.names, block.values, blocks[role].values, strict=True):
-            after -= before
-            # A large change is a row that has crossed a step, as of x > 0.
-            after[~(np.abs(after) <= _MOST * norms(before) / np.sqrt(len(before)))] = 0
-            noise |= {name: after} if after.any() else {}
-    return noise
+
+    def __init__(self, design: Design, bound: BoundFormula, evaluator: Evaluator) -> None:
+        self._design, self._spec, self._evaluator = design, bound.spec, evaluator
+        factors = factors_of(*bound.spec.regressors, *bound.spec.instruments)
+        self._expressions = {factor: bound.expressions[factor] for factor in factors}
+        numeric = [e for e in self._expressions.values() if e.text not in design.encoding.levels]
+        rng, cycle = np.random.default_rng(0), min(len(evaluator.source), _TRIAL_ROWS + 7)
+        self.scales = {
+            name: 1 + step * rng.choice([-1, 1], cycle)
+            for name in sorted({name for expression in numeric for name in expression.columns()})
+            if (step := columns.last_digit(evaluator.input(name)))
+        }
+
+    def noise(self, keep: Bools | Ints | slice) -> Noise:
+        """Return the noise, in these rows of the design, of all that reads a rounded column."""
+        try:
+            return self._noise(self._design.rows[keep])
+        except CRCError:  # A term may need all the rows.
+            return {name: draw[keep] for name, draw in self._noise(self._design.rows).items()}
+
+    def _noise(self, positions: Ints) -> Noise:
+        rows, order = np.unique(positions, return_inverse=True)
+        still, shaken = self._evaluator.again({}), self._evaluator.again(self.scales)
+        values, moved = {}, {}
+        for factor, expression in self._expressions.items():
+            value = values[factor] = still.value(expression, rows)
+            if value.labels is not None:
+                levels = self._design.encoding.levels[factor.text]
+                codes = value.labels.positions_in(levels).clip(min=0)
+                values[factor] = value.with_labels(Labels(factor.text, codes, levels))
+            elif value.columns and not expression.columns().isdisjoint(self.scales):
+                moved[factor] = value
+                with suppress(CRCError):  # A spline refuses a value just beyond its outer knot.
+                    moved[factor] = shaken.value(expression, rows)
+        blocks, _, terms = encode_blocks(self._spec, values, len(rows))
+        noise = {}
+        for role, block in encode_blocks(self._spec, values | moved, len(rows))[0].items():
+            for name, after, before in zip(
+                block.names, block.values, blocks[role].values, strict=True
+            ):
+                if not moved.keys().isdisjoint(terms[name]):
+                    # A large change is a row that has crossed a step, as of x > 0.
+                    small = np.abs(after - before) <= _MOST * _typical(before)
+                    noise[name] = np.where(small, after - before, 0)[order]
+        return noise
 
 
-def without_rounding_noise(design: Design, noise: Noise, *, panel: bool) -> Design:
-    """Make exact each collinearity that holds up to the `noise` in the variables."""
-    if not noise:
-        return design
-    if panel and design.unit is not None:
-        design = _constant_within_units(design, Groups.from_codes(design.unit.codes), noise)
-    if design.nobs > _TRIAL_ROWS:
-        trial = design.take(np.arange(design.nobs) < _TRIAL_ROWS)
-        if not _project(trial, {name: 10 * n[:_TRIAL_ROWS] for name, n in noise.items()}, panel)[1]:
-            return design
-    return _project(design, noise, panel)[0]
+def _typical(values: Floats) -> float:
+    return float(norms(values) / np.sqrt(len(values)))
 
 
-def _constant_within_units(design: Design, groups: Groups, noise: Noise) -> Design:
+def _constant_within_units(design: Design, unit: Labels, shaker: _Shaker) -> Design:
     """Flatten a variable in each unit where it moves only by rounding, as a deflated price can."""
+    groups = Groups(np.diff(np.searchsorted(unit.codes, np.arange(unit.size + 1))))
+    probes = groups.starts + np.outer([0, 1, 2], groups.counts - 1) // 2
     changed = {}
     for block in (design.varying, design.endog, design.instruments):
         for name, values in zip(block.names, block.values, strict=True):
-            if name in noise:
-                high, low = (f.reduceat(values, groups.starts) for f in (np.maximum, np.minimum))
-                size = np.maximum.reduceat(np.abs(noise[name]), groups.starts)
-                if (flat := (low < high) & (high - low <= 2 * size)).any():
-                    changed[name] = np.where(flat[groups.codes], high[groups.codes], values)
+            # Three rows of each unit mostly show that it moves by more.
+            most = _NEARLY_FLAT * np.maximum(np.abs(values[groups.starts]), _typical(values))
+            if (np.ptp(values[probes], axis=0) > most).all():
+                continue
+            high, low = (f.reduceat(values, groups.starts) for f in (np.maximum, np.minimum))
+            if not (flat := (low < high) & (high - low <= most)).any():
+                continue
+            if (noise := shaker.noise(flat[unit.codes]).get(name)) is not None:
+                size = np.maximum.reduceat(np.abs(noise), Groups(groups.counts[flat]).starts)
+                flat[flat] = (high - low)[flat] <= 2 * size
+                changed[name] = np.where(flat[unit.codes], high[unit.codes], values)
     return _with(design, changed)
 
 

@@ -16,7 +16,7 @@ from crcmodels.design.blocks import BLOCKS, Block, Design, Encoding
 from crcmodels.design.bound_formula import BoundFormula
 from crcmodels.design.encode import encode_blocks
 from crcmodels.design.evaluate import Evaluator, Value, check_finite
-from crcmodels.design.precision import rounding_noise, without_rounding_noise
+from crcmodels.design.precision import without_rounding_noise
 from crcmodels.exceptions import (
     DataError,
     FormulaError,
@@ -54,7 +54,6 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
     positions = np.flatnonzero(complete)
     categories = [value.labels for value in values.values() if value.labels is not None]
     blocks, notes, terms = encode_blocks(spec, values, len(positions))
-    noise = rounding_noise(bound, evaluator, values, blocks, positions if absent else slice(None))
     blocks["outcome"] = _outcome(spec.outcome, values)
     # A stray label can cost its own row a lag, so all rows are searched.
     for coded in (*labels.values(), *categories):
@@ -64,14 +63,20 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
     notes += _cautions(bound, evaluator, values, keys, dropped=bool(absent))
     if (order := _panel_order(keys, positions if absent else slice(None))) is not None:
         positions = positions[order]
-        noise = {name: draw[order] for name, draw in noise.items()}
         blocks = {role: Block(b.names, b.values.take(order, axis=1)) for role, b in blocks.items()}
-    rows = positions if absent or order is not None else slice(None)
-    labels = {term: coded.take(rows) for term, coded in labels.items()}
+    for term, coded in labels.items():
+        if absent or order is not None or coded.ordered:
+            labels[term] = coded.take(positions)
     if absent:
         dropped = len(bound.source) - len(positions)
         text = f"Dropped {dropped:,} of {len(bound.source):,} rows with missing values"
-        notes.insert(0, Note(f"{text}: {_tally(absent)}.", MissingValueWarning))
+        text += f": {_tally(absent)}."
+        if evaluator.calendar is not None and (ends := evaluator.calendar.unmatched()):
+            text += (
+                f" For {counted(ends, 'row')}, lag, lead or diff reaches a period that the unit "
+                "does not have."
+            )
+        notes.insert(0, Note(text, MissingValueWarning))
 
     design = Design(
         **blocks,  # type: ignore[arg-type]
@@ -87,7 +92,7 @@ def build_design(bound: BoundFormula, also: Mapping[str, Bools] | None = None) -
         absorbed_slopes=tuple(name for name, term in terms.items() if term in spec.absorbed_slopes),
     )
     _check_design(design, spec, values)
-    return without_rounding_noise(design, noise, panel=bound.panel)
+    return without_rounding_noise(design, bound, evaluator)
 
 
 def _cautions(
@@ -101,13 +106,17 @@ def _cautions(
     """Collect the doubts about the calendar and the terms. `keys` are the unit and the period."""
     notes = [Note(text, SpecificationWarning, "uneven calendar") for text in _calendar(evaluator)]
     notes += cautions.doubtful_spellings(bound.spec, values, evaluator)
-    coded = [e for e in bound.expressions.values() if any(p.code != "_0" for p in e.parts())]
-    disturbed = "rows with missing values have been left out" if dropped else ""
-    if coded and len(keys) == 2 and not disturbed:
-        periods = keys[1].codes[order := np.argsort(keys[0].codes, kind="stable")]
-        if ((np.diff(periods) < 0) & (np.diff(keys[0].codes[order]) == 0)).any():
-            disturbed = f"those are not in the order of {keys[1].name!r}"
-    for expression in coded:
+
+    def disturbed() -> str:
+        if dropped:
+            return "rows with missing values have been left out"
+        if len(keys) == 2:
+            periods = keys[1].codes[order := np.argsort(keys[0].codes, kind="stable")]
+            if ((np.diff(periods) < 0) & (np.diff(keys[0].codes[order]) == 0)).any():
+                return f"those are not in the order of {keys[1].name!r}"
+        return ""
+
+    for expression in bound.expressions.values():
         notes += cautions.doubtful_code(
             expression, evaluator, bound.captured, units=bound.unit is not None, disturbed=disturbed
         )
@@ -124,9 +133,16 @@ def _panel_order(keys: Sequence[Labels], rows: Ints | slice) -> Ints | None:
         return None
     key = keys[0].codes[rows]
     if len(keys) == 2:
-        key = key.astype(np.int64) * (keys[1].size + 1)
+        key = np.multiply(key, keys[1].size + 1, dtype=np.int64)
         key += keys[1].codes[rows]
-    return None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
+    if (key[1:] >= key[:-1]).all():
+        return None
+    if (cells := int(key.max()) + 1) <= 4 * len(key):  # Rows can go straight to their cells.
+        table = np.full(cells, -1)
+        table[key] = np.arange(len(key))
+        if len(order := table[table >= 0]) == len(key):
+            return order
+    return np.argsort(key, kind="stable")
 
 
 def _evaluate(

@@ -8,7 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from crcmodels import PCIV, TSLS
-from crcmodels.exceptions import DataError, PredictionWarning, SpecificationWarning
+from crcmodels.exceptions import (
+    DataError,
+    MissingValueWarning,
+    PredictionWarning,
+    SpecificationWarning,
+)
 from tests.support import FORMULAS, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::crcmodels.exceptions.MissingValueWarning")
@@ -39,6 +44,9 @@ EVEN = {
     "durations": pd.to_timedelta(range(14), unit="D"),
     "trading days": TRADING_DAYS,
     "trading days as periods": TRADING_DAYS.to_period("D"),
+    "trading from Sunday": pd.bdate_range(
+        "2024-01-07", periods=14, freq="C", weekmask="Sun Mon Tue Wed Thu"
+    ),
     "yyyymmdd": TRADING_DAYS.strftime("%Y%m%d").astype(int),
     "yyyymm": MONTHS.year * 100 + MONTHS.month,
     "yyyy.mm": MONTHS.year + MONTHS.month / 100,
@@ -64,6 +72,12 @@ def test_each_of_them_shows_a_gap(data, kind):
     absent = data.year.between(2004, 2008)
     with pytest.warns(SpecificationWarning, match="'year' are not evenly spaced"):
         lagged(dated(data, EVEN[kind])[~absent])
+
+
+def test_rows_without_a_lag_are_told_from_missing_data(data):
+    data.loc[5, "w"] = None
+    with pytest.warns(MissingValueWarning, match=r"Dropped 25 .* For 24 rows, lag, lead or diff"):
+        lagged(data)
 
 
 def test_years_that_every_unit_lacks(model, data):

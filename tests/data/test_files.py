@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from crcmodels import exceptions
+from crcmodels import TSLS, exceptions
 from tests.support import FORMULAS, assert_same, fit
 
 
@@ -35,6 +35,13 @@ def test_stray_spaces(model, data, path):
     path.write_text(header.replace(",", ", ") + "\n" + rows)
     with pytest.raises(exceptions.FormulaError, match=r"' y'.*spaces"):
         fit(model, pd.read_csv(path))
+
+
+def test_blank_cells_among_numbers(data):
+    blanks = data.assign(w=data.w.astype(object).mask(data.index < 3, " "))
+    with pytest.warns(exceptions.MissingValueWarning, match=r"w \(3\)"):
+        results = fit(TSLS, blanks)
+    assert_same(results, fit(TSLS, data[3:]))
 
 
 def test_empty_rows(model, data, path):

@@ -65,6 +65,21 @@ def test_truth_values_are_zero_and_one_in_predict(data):
     )
 
 
+def test_truth_values_joined_to_numbers(data):
+    whole = data.assign(w=(data.w > 0).astype(int))
+    joined = pd.concat([whole[:100].astype({"w": bool}), whole[100:]]).astype({"w": object})
+    assert_same(fit(TSLS, joined), fit(TSLS, whole))
+
+
+def test_the_other_byte_order(data):
+    assert_same(fit(TSLS, data.astype({"unit": ">i4", "w": ">f8"})), fit(TSLS, data))
+
+
+def test_complex_numbers_are_not_labels(data):
+    with pytest.raises(DataError, match="'w' holds complex"):
+        fit(TSLS, data.assign(w=data.w + 1j))
+
+
 def test_integers_too_wide_for_numpy(data):
     wide = pl.DataFrame(data.to_dict("list")).with_columns(pl.col("unit").cast(pl.Int128))
     assert_same(fit(TSLS, wide, FORMULA), fit(TSLS, data, FORMULA))

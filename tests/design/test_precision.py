@@ -74,6 +74,15 @@ def test_a_polynomial_shares_the_noise_of_its_variable(data, store):
     assert_allclose(raw.params.iloc[[1, 3]], centred.params.iloc[[1, 3]], rtol=1e-6)
 
 
+def test_growth_rates_have_the_rounding_of_the_logs_they_come_from(data):
+    logs = pd.DataFrame({"a": 9 + data.w / 20, "b": 5 + data.v / 20})
+    logs = logs.assign(total=logs.a + logs.b).astype("float32")
+    data = data.join(logs.diff()).dropna()
+    with pytest.warns(CollinearityWarning, match="'total'"):
+        results = fit(TSLS, data, "y ~ a + b + total")
+    assert_same(results, fit(TSLS, data, "y ~ a + b"))
+
+
 def test_few_digits_beside_a_large_constant(data):
     data["w"] = (data.w / 10).round(1)
     shifted, plain = (fit(TSLS, frame) for frame in (data.assign(w=data.w + 1e6), data))
@@ -134,6 +143,14 @@ def test_true_variation_is_left_as_it_is(data, estimator):
     design = estimator.from_formula(formula, single)._design
     for name in ("w", "square", "age"):
         assert_array_equal(design.exog.select([name]).values[0], single[name])
+
+
+def test_a_variable_that_is_zero_in_the_first_rows(data, monkeypatch):
+    monkeypatch.setattr(precision, "_TRIAL_ROWS", 100)
+    data["late"] = data.age * (data.unit > 11)
+    data["cell"] = data.year * (data.unit > 11)
+    with pytest.warns(CollinearityWarning, match="'late'"):
+        fit(TSLS, data[::-1], "y ~ late + x + kind + bs(v, df=4) | unit + cell")
 
 
 def test_a_long_sample_is_judged_on_all_its_rows(data, monkeypatch):
