@@ -54,14 +54,14 @@ class Effects:
         pairs = zip(self._codes, self._sizes, strict=True)
         return np.concatenate([sum_by(codes, weighted, size) for codes, size in pairs], axis=1)
 
-    def scatter(self, levels: Floats) -> Floats:
-        """Return D `levels`."""
+    def scatter(self, levels: Floats, at: slice = slice(None)) -> Floats:
+        """Return D `levels`, in the rows `at`."""
         first, *others = self.split(levels)
-        values = first.take(self._codes[0], axis=-1)
+        values = first.take(self._codes[0][at], axis=-1)
         for part, codes in zip(others, self._codes[1:], strict=True):
-            values += part.take(codes, axis=-1)
+            values += part.take(codes[at], axis=-1)
         if self._basis.root is not None:
-            values *= self._basis.root
+            values *= self._basis.root[at]
         return values
 
     def split(self, levels: Floats) -> list[Floats]:
@@ -101,7 +101,7 @@ class Effects:
         rank = 0
         for codes in self._codes:
             shared = max((_components(other, codes) for other in earlier), default=0)
-            rank += len(np.unique(codes)) - shared
+            rank += int(np.count_nonzero(np.bincount(codes))) - shared
             earlier.append(codes)
         return rank
 

@@ -74,9 +74,11 @@ class Absorber:
         if self.effects is None:
             return np.empty((len(values), 0)), 0.0
         levels = self.effects.solve(values)
-        fitted = self.effects.scatter(levels)
-        coordinates = self.basis.sweep(fitted)
-        values -= fitted
+        coordinates = np.empty((len(values), *self.basis.squares.shape))
+        for at, units, block in self.basis.groups.blocks():
+            fitted = self.effects.scatter(levels, at)
+            coordinates[..., units] = self.basis.sweep_block(fitted, at, units, block)
+            values[:, at] -= fitted
         return levels, coordinates
 
 

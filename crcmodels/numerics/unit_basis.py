@@ -89,12 +89,17 @@ class UnitBasis:
         """
         coordinates = np.empty((*values.shape[:-1], len(self.vectors), self.groups.size))
         for at, units, block in self.groups.blocks():
-            part = values[..., at]
-            for j, vector in enumerate(self.vectors):
-                sums = block.sum(part if vector is None else part * vector[at])
-                coordinates[..., j, units] = sums = sums * self._reciprocals[j, units]
-                fitted = sums if block.size == 1 else block.spread(sums)
-                part -= fitted if vector is None else fitted * vector[at]
+            coordinates[..., units] = self.sweep_block(values[..., at], at, units, block)
+        return coordinates
+
+    def sweep_block(self, part: Floats, at: slice, units: slice, block: Groups) -> Floats:
+        """Do as `sweep` does to the `part` of the values in one of the groups' blocks."""
+        coordinates = np.empty((*part.shape[:-1], len(self.vectors), block.size))
+        for j, vector in enumerate(self.vectors):
+            sums = block.sum(part if vector is None else part * vector[at])
+            coordinates[..., j, :] = sums = sums * self._reciprocals[j, units]
+            fitted = sums if block.size == 1 else block.spread(sums)
+            part -= fitted if vector is None else fitted * vector[at]
         return coordinates
 
     def combine(self, coordinates: Floats) -> Floats:
