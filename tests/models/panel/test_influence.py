@@ -24,7 +24,7 @@ def legend(ax):
 
 
 @pytest.mark.parametrize("cov_type", ["analytic", "jackknife"])
-@pytest.mark.parametrize("kind", ["iv", "icrc"])
+@pytest.mark.parametrize("kind", ["iv", "cce", "icrc"])
 def test_leaving_out_a_cluster_is_fitting_without_it(kind, cov_type):
     data = panel()
     table = KINDS[kind](data, cov_type=cov_type, clusters="region").leave_one_out()

@@ -90,3 +90,12 @@ def test_a_unit_must_stay_in_one_group(data, results):
     with pytest.raises(DataError, match=r"'kind' varies within unit.*first\(\)"):
         results.by_group("kind")
     assert len(results.by_group(data.groupby("unit")["kind"].first())) == 3
+
+
+@pytest.mark.filterwarnings("ignore::crcmodels.exceptions.InferenceWarning")
+def test_an_error_that_no_score_shows_reaches_groups():
+    """Two units alone give the base period's shifts, so their residuals there are zero."""
+    data = panel(units=600, periods=3).query("year > 2000 or unit < 2").assign(one=1)
+    results = ICRC.from_formula("y ~ [x] | unit + year", data, slope_shifts=True).fit()
+    assert results._unit_fit.hidden is not None
+    assert_allclose(results.by_group("one").loc[1], results.tidy().loc["x"])
