@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from crcmodels.numerics.types import Floats
 
@@ -50,7 +50,7 @@ def serial_inflation(grid: Floats, present: Floats) -> float:
     """
     periods = grid.shape[1]
     products, pairs = (
-        fft.irfft((np.abs(fft.rfft(values, 2 * periods)) ** 2).sum(axis=0))[:periods]
+        scipy.fft.irfft((np.abs(scipy.fft.rfft(values, 2 * periods)) ** 2).sum(axis=0))[:periods]
         for values in (grid, present)
     )
     lags = np.flatnonzero(pairs > 0.5)[1:]

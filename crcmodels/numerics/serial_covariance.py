@@ -15,7 +15,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, special
+import scipy
+from scipy import special
 
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.orthogonal import orthogonalize
@@ -87,7 +88,7 @@ class Timeline:
         ]
         widest = max(longest if intercept else 2 * longest, 1)
         # Long enough that a circular convolution with any triangle does not wrap around.
-        self.length: int = fft.next_fast_len(2 * widest + 1, real=True)
+        self.length: int = scipy.fft.next_fast_len(2 * widest + 1, real=True)
         knots = {longest, widest, *(2**power for power in range(longest.bit_length()))}
         self.widths = self._distinct(sorted(knots - {0}) if ordered else [1], intercept)
 
@@ -109,8 +110,8 @@ class Timeline:
             counts, shares = block.grid(np.ones(block.groups.rows)), weights[block.units]
             if block.cells is None:
                 counts, shares = counts[:1], shares.sum(keepdims=True)
-            power += shares @ np.abs(fft.rfft(counts, self.length)) ** 2
-        return fft.irfft(power, self.length)
+            power += shares @ np.abs(scipy.fft.rfft(counts, self.length)) ** 2
+        return scipy.fft.irfft(power, self.length)
 
     @property
     def size(self) -> int:
@@ -148,17 +149,17 @@ class Timeline:
 
     def total_form(self, values: Floats, loadings: Floats) -> Floats:
         """Return the sum over units of v'(Σ_k loadings_k B_k)v, for each row v of `values`."""
-        spectrum = fft.rfft(loadings[1:] @ self.triangles()).real * 2 / self.length
+        spectrum = scipy.fft.rfft(loadings[1:] @ self.triangles()).real * 2 / self.length
         spectrum[[0] if self.length % 2 else [0, -1]] /= 2
         total = loadings[0] * np.einsum("dn,dn->d", values, values)
         for block in self.blocks:
-            waves = fft.rfft(block.grid(values[:, block.rows]), self.length)
+            waves = scipy.fft.rfft(block.grid(values[:, block.rows]), self.length)
             total += (waves.real**2 + waves.imag**2).sum(axis=1) @ spectrum
         return total
 
     def draw(self, theta: Floats, rng: np.random.Generator, count: int) -> Floats:
         """Return `count` sets of Gaussian errors whose covariance is Σ, or as near as is valid."""
-        spectrum, white = fft.fft(theta[1:] @ self.triangles()).real, 0.0
+        spectrum, white = scipy.fft.fft(theta[1:] @ self.triangles()).real, 0.0
         if 1 in self.widths or not self.widths:  # Rows of one period need noise of their own.
             white = np.sqrt(max(theta[0], 0))
         else:
@@ -167,7 +168,7 @@ class Timeline:
         for block in self.blocks:
             shape = (-(-count // 2), block.groups.size, 2 * self.length)
             # The real and the imaginary part of a circulant embedding are independent draws.
-            waves = fft.fft(rng.standard_normal(shape).view(complex) * root)[..., : self.span]
+            waves = scipy.fft.fft(rng.standard_normal(shape).view(complex) * root)[..., : self.span]
             parts.append(block.ungrid(np.concatenate([waves.real, waves.imag])[:count]))
         errors = np.concatenate(parts, axis=1)
         return errors + white * rng.standard_normal(errors.shape) if white else errors

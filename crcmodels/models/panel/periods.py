@@ -13,6 +13,7 @@ from crcmodels.data.labels import Labels
 from crcmodels.design.blocks import Design
 from crcmodels.exceptions import DataError
 from crcmodels.models.panel.roster import units_of
+from crcmodels.numerics.types import Bools, Ints
 
 
 def period_of(design: Design) -> Labels | None:
@@ -23,13 +24,13 @@ def period_of(design: Design) -> Labels | None:
     ``| state + year`` is.
     """
     unit, named = units_of(design), design.period
-    if named is not None and (np.diff(named.codes) | np.diff(unit.codes)).all():
+    if named is not None and (_changes(named.codes) | _changes(unit.codes)).all():
         return named
     for labels in chain(*map(_parts, design.effects), _categoricals(design)):
         enough = 0.9 * design.nobs
         if unit.size * labels.size >= enough:
             cells = unit.codes.astype(np.int64) * labels.size + labels.codes
-            if len(np.unique(cells)) >= enough:
+            if 1 + np.count_nonzero(_changes(np.sort(cells))) >= enough:
                 return labels
     return named
 
@@ -41,6 +42,10 @@ def times_of(design: Design) -> Labels | None:
         return period and in_time_order(period, "")
     except DataError:
         return None
+
+
+def _changes(codes: Ints) -> Bools:
+    return codes[1:] != codes[:-1]
 
 
 def _parts(labels: Labels) -> Iterator[Labels]:
