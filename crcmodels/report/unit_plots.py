@@ -96,10 +96,12 @@ def reference(ax: Axes, value: float, label: str) -> Axes:
     return ax
 
 
-def legend_above(ax: Axes) -> Axes:
-    """Put the legend over the axes, where it hides no interval."""
-    corner = 0, 1.07 if ax.get_title("right") else 1.01
-    ax.legend(loc=corner, ncols=3, frameon=False, fontsize="small")
+def legend_on_top(ax: Axes) -> Axes:
+    """Put the legend at the top, and make room for it unless the scale is already cut short."""
+    if not ax.get_title("right"):
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + (high - low) / 5)
+    ax.legend(loc="upper left", ncols=2, edgecolor="none", framealpha=0.9, fontsize="small")
     return ax
 
 

@@ -19,15 +19,6 @@ from crcmodels.models.panel.roster import units_of
 from crcmodels.numerics.orthogonal import orthogonalize
 from crcmodels.numerics.types import Bools, Floats
 
-_HEADINGS = {
-    "pciv": "PCIV",
-    "icrc": "ICRC",
-    "feiv": "Fixed effects",
-    "fe": "Fixed effects",
-    "estimate": "Difference",
-    "std_error": "Std. error",
-}
-
 
 class PooledFit:
     """The fit with unit effects and one slope for each of `terms`, on the `listed` units.
@@ -93,7 +84,9 @@ class HausmanTest(WaldTest):
 
     def _tables(self) -> list[pd.DataFrame]:
         table = self.estimates.join(self.difference[["estimate", "std_error"]])
-        return [table.rename(columns=_HEADINGS)]
+        pooled = "Fixed-effects IV" if "fixed-effects IV" in self.null else "Fixed effects"
+        headings = [table.columns[0].upper(), pooled, "Difference", "Std. error"]
+        return [table.set_axis(headings, axis=1)]
 
 
 def hausman(

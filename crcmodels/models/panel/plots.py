@@ -12,7 +12,7 @@ from crcmodels.numerics.types import Bools
 from crcmodels.report.plots import guide
 from crcmodels.report.unit_plots import (
     diagonal,
-    legend_above,
+    legend_on_top,
     name_ends,
     ranked,
     reference,
@@ -36,7 +36,7 @@ def slopes(
     marked = None if weak is None else (weak, f"First-stage F below {WEAK_F}")
     ax = ranked(ax, values, f"Slope of {values.name}", 1.96 * std_errors.to_numpy(), marked)
     reference(ax, value, _valued(name[:1].upper() + name[1:], value))
-    return legend_above(guide(ax, average, _valued("Average", average)))
+    return legend_on_top(guide(ax, average, _valued("Average", average)))
 
 
 def _valued(label: str, value: float) -> str:

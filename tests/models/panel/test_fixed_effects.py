@@ -77,6 +77,8 @@ def test_hausman_after_averaging_over_some_units_compares_those_units(data):
 def test_icrc_and_the_mean_group_estimator_give_the_same_hausman_test(data):
     ours, peer = (m.from_formula(EXOGENOUS, data).fit().hausman() for m in (ICRC, PCIV))
     assert list(ours.estimates) == ["icrc", "fe"]
+    assert "<th>Fixed effects</th>" in peer._repr_html_()
+    assert "IV" not in repr(peer).replace("PCIV", "")
     assert_allclose(ours.difference, peer.difference)
 
 
