@@ -54,15 +54,14 @@ class Bias:
         first, second = stage.regression.basis, fit.second.regression
         groups, errors = fit.panel.groups, stage.solution.residuals
         loadings = np.eye(len(fit.unit_params))[at:, :, None]
-        local = second.basis.coefficients(second.basis.dual(loadings * np.ones(groups.size)))[
-            :, at:
-        ]
+        each = second.basis.dual(loadings * np.ones(groups.size))
+        local = second.basis.coefficients(each)[:, at:]
         no_common = np.zeros((len(errors), len(second.kept)))
         multipliers = second.represent(loadings * fit.shares, no_common)[1][:, at:]
-        spanned = first.sweep(np.array(second.basis.vectors[at:])) ** 2 * first.squares
+        instruments, fitted = _stacked(first.vectors[at:]), _stacked(second.basis.vectors[at:])
+        spanned = (groups.dot(fitted[:, None], instruments) * first.scales[at:]) ** 2
         share = (spanned.sum(axis=1) / second.basis.squares[at:]).mean(axis=0)
 
-        instruments = np.array(first.vectors[at:])
         kappa = inflation(groups, fit.panel.times, instruments, errors, debiased=True)
         dof = groups.counts - first.size
         factor = np.minimum(kappa, dof) / dof
@@ -75,6 +74,11 @@ class Bias:
         size = np.einsum("jeu,eu->j", weights, groups.dot(errors, fit.residuals) * factor * holds)
         size /= np.where(lean < 1, 1 - lean.clip(0), np.nan)
         return cls(size, lean, kappa, np.einsum("eeu->eu", multipliers))
+
+
+def _stacked(vectors: list[Floats | None]) -> Floats:
+    """Put vectors in the rows of an array, without copying a single one."""
+    return np.asarray(vectors[0])[None] if len(vectors) == 1 else np.array(vectors)
 
 
 def selection_bias(fit: Fit, bias: Bias, chosen: Bools, min_f: float, direction: int) -> float:

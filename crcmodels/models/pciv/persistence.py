@@ -26,18 +26,23 @@ def inflation(
     """
     if times is None:
         return 1.0
+    steps, series, size, between = np.diff(times), [instruments, errors], 1.0, [1.0, 1.0]
     # A spare place after each unit's last period keeps it from the next unit's first.
-    cells = np.repeat(np.arange(groups.size) * (int(times.max()) + 2), groups.counts) + times
-    steps, series, size, between = np.diff(cells), [instruments, errors], 1.0, [1.0, 1.0]
+    steps[groups.ends[:-1] - 1] = 2
     if (steps <= 0).any():
+        cells = np.repeat(np.arange(groups.size) * (int(times.max()) + 2), groups.counts) + times
         cells, codes, counts = np.unique(cells, return_inverse=True, return_counts=True)
         steps, size = np.diff(cells), groups.rows / len(cells)
         series = [sum_by(codes, values, len(cells)) / np.sqrt(counts) for values in series]
         pairs = zip(series, (instruments, errors), strict=True)
-        between = [float(np.mean(_share(_squares(a), b))) for a, b in pairs]
-    lagged = [_share(np.einsum("kn,kn,n->k", v[:, 1:], v[:, :-1], steps == 1), v) for v in series]
+        between = [float(np.mean(_share(_dots(a, a), b))) for a, b in pairs]
+    breaks = np.flatnonzero(steps != 1)
+    lagged = [
+        _share(_dots(v[:, 1:], v[:, :-1]) - _dots(v[:, breaks + 1], v[:, breaks]), v)
+        for v in series
+    ]
     if debiased:
-        periods = len(cells) / groups.size
+        periods = (len(steps) + 1) / groups.size
         lagged = [np.minimum(rho + (1 + 3 * rho) / periods, _MOST) for rho in lagged]
         # These instruments need not pair off with the errors.
         lagged[0] = lagged[0].clip(0).mean(keepdims=True)
@@ -46,10 +51,10 @@ def inflation(
     return (1 + r) / (1 - r) * size * between[0] * between[1] + within
 
 
-def _squares(series: Floats) -> Floats:
-    return np.einsum("kn,kn->k", series, series)
+def _dots(left: Floats, right: Floats) -> Floats:
+    return np.einsum("kn,kn->k", left, right)
 
 
 def _share(sums: Floats, series: Floats) -> Floats:
-    squares = _squares(series)
+    squares = _dots(series, series)
     return sums / np.where(squares > 0, squares, np.inf)

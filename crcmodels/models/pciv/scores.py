@@ -50,7 +50,8 @@ def _two_stages(fit: Fit, own: Floats, common: Floats) -> Floats:
     for e, errors in enumerate(fit.first.solution.residuals, fit.n_exogenous):
         gradient = groups.spread(multipliers[:, e])
         gradient *= residuals
-        gradient -= weights * groups.spread(fit.unit_params[e])
+        for at, units, block in groups.blocks():
+            gradient[:, at] -= weights[:, at] * block.spread(fit.unit_params[e, units])
         scores += groups.dot(gradient, errors)
         left = fit.first.regression.solve(gradient, overwrite=True).residuals
         scores -= groups.dot(left, errors)
