@@ -20,7 +20,7 @@ _SUMS_OF_SQUARES = ("rsquared", "rsquared_adj", "total_ss", "model_ss", "resid_s
 class LinearmodelsView(OLSResults):
     """Answers with our numbers. What an estimator does not define, such as PCIV's R², is NaN."""
 
-    def __init__(self, results: Any, column: Column | None = None) -> None:
+    def __init__(self, results: Any) -> None:
         self._ours = results
 
     @cached_property
