@@ -112,7 +112,7 @@ def _dates(dates: pd.DatetimeIndex) -> Iterator[tuple[Floats, str]]:
         return
     if days.min() > 0.9:
         plain = dates.tz_localize(None).to_numpy().astype("M8[D]")
-        yield np.busday_count(plain[:-1], plain[1:], working).astype(float), " weekday(s)"
+        yield np.busday_count(plain[:-1], plain[1:], working.tolist()).astype(float), " weekday(s)"
 
 
 def _numbers(exact: np.ndarray) -> Iterator[tuple[Floats, str]]:
