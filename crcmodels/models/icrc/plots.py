@@ -12,6 +12,8 @@ from crcmodels.report import plots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_WIDE_TICKS = 5
+
 
 def determinants(ax: "Axes | None", routes: Routes, bandwidth: float, lone: str | None) -> "Axes":
     """Draw the determinants of the main kind of unit, and mark the stayers.
@@ -34,6 +36,7 @@ def determinants(ax: "Axes | None", routes: Routes, bandwidth: float, lone: str 
         if flags.any():
             name = f"{kind} ({counts[flags].sum():,})"
             ax.bar(at[flags], counts[flags], 0.8 * gap, color=colour, alpha=0.7, label=name)
+    ax.locator_params(integer=bool((np.isclose(at, at.round())).all()))
     return plots.legend(ax)
 
 
@@ -57,7 +60,8 @@ def sensitivity(
         # One broken line, which the legend keeps clear of.
         ends = rows[["lower", "upper"]].assign(gap=np.nan).to_numpy().ravel()
         ax.plot(np.repeat(at, 3), ends, color="C0", label="95% interval")
-    ax.set_xticks(at, [f"{width:.3g}\n({count:,} movers)" for width, count in movers.items()])
+    gap = " " if len(rows) <= _WIDE_TICKS else "\n"
+    ax.set_xticks(at, [f"{width:.3g}\n({count:,}{gap}movers)" for width, count in movers.items()])
     ax.set_xlim(-0.5, len(rows) - 0.5)
     if len(rows) == 1:
         why = "Every mover has the same determinant" if len(values) == 1 else "No unit is near it"

@@ -337,7 +337,8 @@ class ICRCResults(PanelResults):
         effects = [unit] * design.intercept
         effects += [design.period.name] if design.period and self._details.shifts.periods else []
         effects += [f"{unit}[{name}]" for name in design.absorbed_slopes]
-        return replace(super().__column__(level), effects=tuple(effects))
+        movers = self.n_units - self.n_stayers if self.n_stayers else None
+        return replace(super().__column__(level), effects=tuple(effects), n_movers=movers)
 
     def _summary(self) -> Summary:
         design, details, table = self._design, self._details, self.tidy()

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
-from crcmodels import ICRC
+from crcmodels import ICRC, compare
 from crcmodels.exceptions import InferenceWarning, NotEstimableWarning, OptionError
 from crcmodels.models.icrc import core
 from crcmodels.models.icrc.scores import Averages
@@ -189,6 +189,7 @@ def test_sensitivity_steps_through_how_often_a_binary_regressor_switches():
         list(years.mul(8 - years).value_counts().sort_index()[1:]),
     ]
     assert "the 246 movers only" in str(results.summary)
+    assert "Movers 246" in " ".join(str(compare([results])).split())
     two = ICRC.from_formula("lwage ~ [union] | nr + year", data[data.year > 1985]).fit()
     assert "changes nothing" in two.plot_sensitivity(Figure().subplots()).get_title("right")
 
