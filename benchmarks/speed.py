@@ -27,8 +27,6 @@ from benchmarks import quantreg_peer
 from benchmarks import workloads as work
 
 _RUNS, _SECONDS_PER_TIMING = 9, 4
-# A first run that takes this long is the only one, as warming up is then a small part of it.
-_SECONDS_WITHOUT_WARM_UP = 12
 _THREADS = ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")
 
 
@@ -58,7 +56,9 @@ def _measure(prepare: Callable[..., work.Call], arguments: tuple[object, ...], c
         return clock() - start
 
     with threadpool_limits(1 if prepare is work.quantiles else None):
-        seconds = [first] if (first := once()) > _SECONDS_WITHOUT_WARM_UP else []
+        warm_up = once()
+        # GCRC's long bootstrap runs once, so its time includes starting the workers and numba.
+        seconds = [warm_up] if prepare is work.gcrc_bootstrap else []
         while len(seconds) < _RUNS and sum(seconds) < _SECONDS_PER_TIMING:
             seconds.append(once())
     in_bytes = 1 if sys.platform == "darwin" else 1024
@@ -166,11 +166,12 @@ def fits() -> Iterator[Row]:
         label = "Quantile process, " + " × ".join(f"{n:,}" for n in size)
         yield Row(label, job(work.quantiles, *size), ratio, "quantreg", job(None, *size))
     for label, prepare, rows, ratio in (
-        ("9 controls, 49 quantiles", work.gcrc_analytic, 200_000, 11),
-        ("two basic variables", work.gcrc_two_variables, 50_000, None),
+        ("9 controls, 49 quantiles, analytic", work.gcrc_analytic, 200_000, 11),
+        ("sample average, analytic", work.gcrc_sample, 200_000, None),
+        ("two basic variables, no standard errors", work.gcrc_two_variables, 50_000, None),
     ):
         tenth = f"{rows // 10:,} rows", job(prepare, rows // 10)
-        yield Row(f"GCRC, {rows:,} rows, {label}, analytic", job(prepare, rows), ratio, *tenth)
+        yield Row(f"GCRC, {rows:,} rows, {label}", job(prepare, rows), ratio, *tenth)
     ours, peer = job(work.importing, "crcmodels"), job(work.importing, "pandas, formulaic")
     yield Row("`import crcmodels`", ours, 1.3, "pandas and formulaic", peer)
     yield Row("Refusing six oversized formulas", job(work.refusing), 1)

@@ -133,13 +133,22 @@ def gcrc_bootstrap(numba: bool) -> Call:
     return _gcrc(1000, 22, quantiles=2000, n_jobs=2, **_draws(500))
 
 
+def gcrc_sample(rows: int) -> Call:
+    """The ranks come from cells, so there is a local fit for nearly every row."""
+    sim, options = (
+        datasets.simulate_masten_torgovitsky(rows),
+        {"ranks": "cells", "average": "sample"},
+    )
+    return lambda: GCRC.from_formula(sim.formula, sim.data).fit("analytic", **options).std_errors
+
+
 def gcrc_two_variables(rows: int) -> Call:
     """The average is over the rows' own pairs of ranks, which a fine grid keeps distinct."""
     z, z2, u, u2, e = np.random.default_rng(0).standard_normal((5, rows))
     data = pd.DataFrame({"z": z, "z2": z2, "x": z + u, "x2": z2 + u2})
     data["y"] = (1 + 0.3 * u) * data["x"] + data["x2"] + u2 + e
     formula, options = "y ~ 1 + [x + x2 ~ z + z2]", {"average": "sample", "quantiles": 500}
-    return lambda: GCRC.from_formula(formula, data).fit("analytic", **options).std_errors
+    return lambda: GCRC.from_formula(formula, data).fit("none", **options).params
 
 
 def census(library: str) -> Call:
