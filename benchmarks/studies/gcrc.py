@@ -103,21 +103,27 @@ STUDIES = {
             Design(f"γ = {g:g}, N = {n:,}, cells", local_linear, (g, n, "cells", "analytic"))
             for g, n in _DESIGNS
         ),
-        Design("γ = 0.4, N = 1,000, quantile", local_linear, (0.4, 1000, "quantile", "analytic")),
+        Design(
+            "γ = 0.4, N = 1,000, quantile",
+            local_linear,
+            (0.4, 1000, "quantile", "analytic"),
+            (),
+            0.5,
+        ),
         *(
             Design(
-                f"γ = {g:g}, N = {n:,}, cells", local_linear, (g, n, "cells", "bootstrap"), (), 0.3
+                f"γ = {g:g}, N = {n:,}, cells", local_linear, (g, n, "cells", "bootstrap"), (), 0.5
             )
             for g, n in _DESIGNS
         ),
     ],
     "gcrc-diagnostics": [
-        *(Design(f"Curve, γ = {g:g}", curve, (g, 1000), (), 0.3) for g in (0, 0.4)),
         *(
             Design(f"Range test{', clusters' * c}", equal_ranges, (degree, c), (), 0.5)
             for degree, c in [(0, False), (1, False), (0, True)]
         ),
-        Design("Irrelevant instrument", placebo, (1,), (), 0.2),
+        *(Design(f"Curve, γ = {g:g}", curve, (g, 1000), (), 0.2) for g in (0, 0.4)),
+        Design("Irrelevant instrument", placebo, (1,), (), 0.1),
     ],
     "gcrc-ties": [Design(f"Shift of {s:g} years", schooling, (s,), (), 0.1) for s in (0.6, 1.5)],
     "masten-torgovitsky": [
