@@ -17,8 +17,6 @@ class Column:
 
     Attributes
     ----------
-    n_movers
-        The units that the average is over, if the others only serve as controls.
     first_stage_kind
         The label of `first_stage_f`. Fits share a row only if it is the same statistic. The
         default is the pooled first stage's Wald F, robust or clustered as the fit is.
@@ -26,6 +24,8 @@ class Column:
         Each R² that another library's results give, by its label.
     cautions
         The fit's warnings, each in a few words.
+    n_movers
+        The units that the average is over, if the others only serve as controls.
     """
 
     estimator: str
@@ -34,7 +34,6 @@ class Column:
     nobs: int
     covariance: str
     n_units: int | None = None
-    n_movers: int | None = None
     effects: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
     clusters: str | None = None
@@ -44,6 +43,7 @@ class Column:
     hotelling: Mapping[str, float] = field(default_factory=dict)
     rsquared: Mapping[str, float] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
+    n_movers: int | None = None
 
 
 class Reportable(ABC):

@@ -44,8 +44,8 @@ class Foot:
             "clusters": self._clusters,
             "rsquared": self._rsquared,
             "spread": self._spread,
-            "homogeneity": self._pvalue("Equal slopes, p-value", "homogeneity_test"),
-            "hausman": self._pvalue("Hausman test, p-value", "hausman"),
+            "homogeneity": self._homogeneity,
+            "hausman": self._hausman,
             "weak_iv_interval": self._weak_iv_interval,
         }
         chosen = [readers[one_of("stats", key, readers)] for key in stats]
@@ -95,12 +95,18 @@ class Foot:
             **{(title, term): "all noise" for term in net.index[net == 0]},
         }
 
-    def _pvalue(self, title: str, method: str) -> Callable[[Any, Column], _Cells]:
-        def read(fit: Any, column: Column) -> _Cells:
-            test = _asked(fit, method)
-            return {} if test is None else {(title, None): fixed(test.pval, self.digits)}
+    def _homogeneity(self, fit: Any, column: Column) -> _Cells:
+        if (test := _asked(fit, "homogeneity_test")) is None:
+            return {}
+        pvalues = {"Equal slopes, p-value": test.pval}
+        if test.caution:
+            pvalues["Equal slopes, permutation p-value"] = test.swapped_pval
+        return {(title, None): fixed(p, self.digits) for title, p in pvalues.items()}
 
-        return read
+    def _hausman(self, fit: Any, column: Column) -> _Cells:
+        if (test := _asked(fit, "hausman")) is None:
+            return {}
+        return {("Hausman test, p-value", None): fixed(test.pval, self.digits)}
 
     def _weak_iv_interval(self, fit: Any, column: Column) -> _Cells:
         if (pieces := _asked(fit, "weak_iv_interval", level=self.level)) is None:

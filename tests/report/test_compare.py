@@ -203,6 +203,16 @@ def test_the_rows_about_unit_slopes_hold_each_fits_own_answers(fits):
     assert not frame.loc[[*expected], ["GCRC", "TSLS"]].any(axis=None)
 
 
+def test_a_doubtful_homogeneity_test_comes_with_its_second_opinion():
+    data, rng = panel(units=400, periods=5), np.random.default_rng(0)
+    first = data.year == 2000
+    data["x"] = 4.0 * first + 0.5 * rng.standard_normal(len(data))
+    data["y"] = data.x + np.where(first, 4, 1) * rng.standard_normal(len(data))
+    frame = compare([fit(PCIV, data, "y ~ [x] | unit + year")], stats="homogeneity").to_frame()
+    assert float(frame.loc["Equal slopes, p-value"].item()) < 0.01
+    assert float(frame.loc["Equal slopes, permutation p-value"].item()) > 0.1
+
+
 def test_a_spread_that_noise_explains_is_not_printed_as_zero():
     data = panel()
     data["y"] = data.x + np.random.default_rng(4).standard_normal(len(data))
