@@ -26,7 +26,7 @@ _NEAR = 0.2
 # If a polynomial in X leaves less than this share of a regressor, its misfit may be most of that.
 _LITTLE_LEFT = 0.05
 _UNITS_PER_WEIGHTED_PERIOD = 20
-# With fewer stayers than this in effect, the paper's 95% intervals cover under about 90%.
+# With fewer stayers than this in effect, the paper's 95% intervals cover 91% or less.
 _FEW_IN_EFFECT = 8
 
 
