@@ -14,7 +14,7 @@ from crcmodels.report import bridges as _bridges
 from crcmodels.report.compare import compare
 from crcmodels.report.escaping import Latex
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GCRC",
