@@ -109,6 +109,7 @@ def _uncorrelated(seed: int, units: int, periods: int) -> datasets.Simulation:
 
 _ALL = [f"paper, {kind}" for kind in ("analytic", "jackknife", "bootstrap", "bates-kim")]
 _FEW = [f"{name}, {kind}" for name in ("paper", "corrected") for kind in ("analytic", "jackknife")]
+_STEPS = "50 states × 43, taxes that rise in steps"
 _REAL = ("airfares", "cigarettes")
 STUDIES = {
     "bates-kim": [
@@ -120,8 +121,11 @@ STUDIES = {
         Design("Dominant period effects, 51 × 43", covariances, (designs.states, (51, 0.3), *_ALL)),
     ],
     "pciv-few": [
-        Design(f"{n} states × 43", covariances, (designs.states, (n, 0.6), *_FEW))
-        for n in (5, 10, 15)
+        *(
+            Design(f"{n} states × 43", covariances, (designs.states, (n, 0.6), *_FEW), (), 0.5)
+            for n in (5, 10)
+        ),
+        Design(_STEPS, covariances, (designs.states, (50, 0.06, "steps"), _FEW[-1])),
     ],
     "pciv-limits": [
         Design(label, both, tuple(arguments))
@@ -130,7 +134,7 @@ STUDIES = {
             ("30 states × 43", designs.states, 30, 0.6),
             ("51 states × 43, small tax changes", designs.states, 51, 0.1),
             ("500 states × 43, small tax changes", designs.states, 500, 0.2),
-            ("50 states × 43, taxes that rise in steps", designs.states, 50, 0.06, "steps"),
+            (_STEPS, designs.states, 50, 0.06, "steps"),
             ("51 states × 43, unequal pass-through", designs.states, 51, 0.3, "pass-through"),
             *(
                 (f"{n:,} × {t}", designs.bates_kim, n, t)
@@ -181,11 +185,11 @@ STUDIES = {
         Design(name.title(), robust, (designs.real_errors, name)) for name in _REAL
     ],
     "pciv-late": [
-        Design("200 × 40", late, (designs.WITHIN,)),
-        Design("200 × 40, period effects", late, (designs.TWO_WAY,)),
+        Design("200 × 40", late, (designs.WITHIN,), (), 0.2),
+        Design("200 × 40, period effects", late, (designs.TWO_WAY,), (), 0.2),
     ],
     "pciv-dynamic": [
-        Design(f"100 × {periods}, persistence {mean}", dynamic, (periods, mean))
+        Design(f"100 × {periods}, persistence {mean}", dynamic, (periods, mean), (), 0.2)
         for periods, mean in [(20, 0.5), (40, 0.5), (40, 0.75)]
     ],
     "pciv-cce": [
@@ -196,7 +200,7 @@ STUDIES = {
         Design("Cigarettes, real errors", hausman, (designs.real_errors, "cigarettes")),
         Design("51 states × 43, small tax changes", hausman, (designs.states, 51, 0.1)),
         Design("250 × 10, uncorrelated", hausman, (_uncorrelated, 250, 10)),
-        Design("20 states × 120, no link", hausman, (_gasoline, 20, 0)),
-        Design("51 states × 120, a link", hausman, (_gasoline, 51, 0.5), (), 0.2),
+        Design("20 states × 120, no link", hausman, (_gasoline, 20, 0), (), 0.2),
+        Design("51 states × 120, a link", hausman, (_gasoline, 51, 0.5), (), 0.04),
     ],
 }
