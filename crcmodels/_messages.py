@@ -50,6 +50,10 @@ class Note:
         """Whether it carries over to derived results, which judge their own inference."""
         return self.category not in (InferenceWarning, NotEstimableWarning, WeakInstrumentWarning)
 
+    def quiet(self) -> Note:
+        """Return it for derived results: still in their summary and tables, but not a warning."""
+        return Note(self.text, None, self.footnote)
+
 
 def caller() -> tuple[FrameType, int]:
     """Return the nearest frame outside this package, and its depth from the function asking."""

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ from crcmodels.inference import kept_draws
 from crcmodels.inference.contract import Estimate, Estimator, Staged, Step
 from crcmodels.inference.kept_draws import Arrays, Kept
 from crcmodels.inference.plan import Plan
+from crcmodels.numerics.threads import one_thread
 from crcmodels.numerics.types import Floats
 
 # More batches move the progress bar more smoothly, but each one sends the data again.
@@ -68,7 +69,7 @@ def replicate(
         delay=0 if plan.progress else _SECONDS_BEFORE_BAR,
     )
     done, kept = [], Kept()
-    with bar, _one_thread():
+    with bar, one_thread():
         jobs: Sequence[_Job]
         if isinstance(estimator, Staged) and not studentize:
             kept = kept if estimator.key is None else kept_draws.of(plan, estimator.key)
@@ -129,7 +130,7 @@ def _run(job: _Job, plan: Plan, draws: Sequence[int], width: int) -> tuple[Float
     # every draw would have to ask for again (see M_MMAP_THRESHOLD in mallopt(3)).
     np.empty(16 << 20, dtype=np.uint8)
     results, new = np.full((len(draws), width), np.nan), Arrays()
-    with _one_thread(), np.errstate(all="ignore"):
+    with one_thread(), np.errstate(all="ignore"):
         for row, draw in zip(results, draws, strict=True):
             counts = cluster_counts(plan, draw)
             multiplicity = counts if plan.clusters is None else counts[plan.clusters]
@@ -156,15 +157,3 @@ def _in_parallel(tasks: list[Any], n_jobs: int | None, workers: int) -> Generato
         # Closing stops the workers after an interrupt; joblib would warn of the lost work.
         with warnings.catch_warnings(action="ignore"):
             results.close()
-
-
-def _one_thread() -> Any:
-    """Keep BLAS to one thread, whose rounding is the same in every process."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

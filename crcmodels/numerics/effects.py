@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from crcmodels.numerics.groups import sum_by
 from crcmodels.numerics.orthogonal import norms
+from crcmodels.numerics.threads import one_thread
 from crcmodels.numerics.types import Floats, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
 
@@ -85,7 +86,9 @@ class Effects:
                 row[:] = self._iterate(target, _ITERATIVE_TOLERANCE * length)
         elif len(self._pivots):
             picked = right[:, self._pivots].T
-            levels[:, self._pivots] = cho_solve((self._lower, True), picked, check_finite=False).T
+            with one_thread():
+                solved = cho_solve((self._lower, True), picked, check_finite=False)
+            levels[:, self._pivots] = solved.T
         return levels * self._scale
 
     @property
@@ -129,7 +132,8 @@ class Effects:
             matrix += (dummies.T @ dummies).toarray()
         matrix *= self._scale
         matrix *= self._scale[:, None]
-        lower, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=_PIVOT, lower=True)
+        with one_thread():
+            lower, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=_PIVOT, lower=True)
         if matrix.diagonal().max() <= _PIVOT:  # LAPACK accepts any positive first pivot.
             rank = 0
         self._pivots, self._lower = pivots[:rank] - 1, np.asfortranarray(lower[:rank, :rank])

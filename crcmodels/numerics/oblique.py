@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from crcmodels.numerics.orthogonal import norms
 from crcmodels.numerics.regression import UnitRegression
+from crcmodels.numerics.threads import one_thread
 from crcmodels.numerics.types import Floats, Ints
 
 # A table of units by levels is dense if it has at most this many cells for each row of the data.
@@ -64,7 +65,8 @@ class ObliqueRegression:
         sums = [] if self._effects is None else [self._effects.gather(values)]
         start = self._normal(np.hstack([*sums, values @ self._dense.T]), norms(values))
         if self._direct:
-            solution = lapack.dgetrs(*self._factor(transposed), start.T)[0].T
+            with one_thread():
+                solution = lapack.dgetrs(*self._factor(transposed), start.T)[0].T
         else:
             solution = np.array([self._iterate(row, transposed) for row in start])
         if self._effects is None:

@@ -8,7 +8,7 @@ from linearmodels import IV2SLS, PanelOLS
 from numpy.testing import assert_allclose
 
 from crcmodels import PCIV, TSLS, Latex, compare
-from crcmodels.exceptions import OptionError
+from crcmodels.exceptions import MissingValueWarning, OptionError, SpecificationWarning
 from tests.support import FORMULAS, fit, panel
 
 
@@ -150,6 +150,13 @@ def test_cautions_reach_the_frame_and_the_plot(placebo):
     assert list(table.to_frame().columns) == list(placebo)
     assert ["weak" in cell for cell in table.to_frame().loc["Cautions"]] == [False, True, True]
     assert "Noise: weak instruments" in table.plot().texts[0].get_text()
+
+
+def test_results_derived_from_a_fit_keep_the_footnote_on_its_specification():
+    with pytest.warns(MissingValueWarning), pytest.warns(SpecificationWarning):
+        results = fit(PCIV, panel(), "y ~ lag(y) + [x ~ z] | unit + year")
+    frame = compare([results, results.late(20), results.reduced_form]).to_frame()
+    assert frame.loc["Cautions"].str.contains("past outcome").all()
 
 
 def test_a_row_holds_one_kind_of_statistic():

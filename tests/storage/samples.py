@@ -1,7 +1,7 @@
 """One of everything that a user can store, and what each shows. The data are simulated.
 
-``python -m tests.storage.samples FILE`` writes them with the installed crcmodels. It uses public
-names only, so that it also runs on the commit that released an older format.
+``python -m tests.storage.samples FILE`` writes them with the installed crcmodels. `released` uses
+only the public names of 0.1, so that it also runs on the commit that released format 1.
 """
 
 import gzip
@@ -82,7 +82,31 @@ def released():
 
 def current():
     """Return what the newest format stores, by name."""
-    return released()
+    objects, long = released(), panel(periods=12)
+    short = datasets.simulate_graham_powell(200).data
+    short["v"] = np.random.default_rng(0).standard_normal(len(short))
+    partial = ICRC.from_formula("y ~ v + [x] | household + year", short)
+    corrected = fit(PCIV, DATA, bias_correction=True)
+    means = PCIV.from_formula("y ~ x + w | unit", long, time="year", cce=True)
+    trends = "y ~ w + [x ~ z] | unit + year + unit[year]"
+    return objects | {
+        "corrected": corrected,
+        "corrected first stage": corrected.first_stage,
+        "corrected late": corrected.late(20),
+        "cce model": means,
+        "cce": means.fit(),
+        "half panel": fit(PCIV, long, "y ~ x + w | unit + year", bias_correction=True),
+        "PCIV trends": fit(PCIV, DATA, trends),
+        "TSLS trends": fit(TSLS, DATA, trends),
+        "homogeneity": corrected.homogeneity_test(),
+        "dependence": corrected.dependence_test(),
+        "partial": partial.fit(common="partial"),
+        "efficient": fit(ICRC, DATA, efficient=True),
+        "local linear": fit(GCRC, DATA, degree=1),
+        "two-way": fit(TSLS, DATA, clusters=["unit", "year"]),
+        "driscoll-kraay": fit(TSLS, DATA, cov_type="driscoll-kraay", bandwidth=1),
+        "f": objects["TSLS"].f_test("(x = 1), (w = 0)"),
+    }
 
 
 def shown(name, stored):
@@ -117,4 +141,4 @@ def write(path, make):
 
 
 if __name__ == "__main__":
-    write(sys.argv[1], released)
+    write(sys.argv[1], current)

@@ -21,9 +21,9 @@ def read(name):
         return pickle.load(file)
 
 
-SAMPLES = {
-    (file, name): sample for file in ["format-1-objects"] for name, sample in read(file).items()
-}
+# Format 2 was written with the newest and with the oldest dependencies, and CI reads with both.
+FILES = ["format-1-objects", "format-2-newest", "format-2-oldest"]
+SAMPLES = {(file, name): sample for file in FILES for name, sample in read(file).items()}
 AS_STORED = ("params", "std_errors", "cov", "bootstrap_params")
 DIAGNOSTICS = {
     PCIV: lambda r: [r.unit_params, r.first_stage.unit_f, r.late(20).params, r.hausman().stat],

@@ -213,7 +213,7 @@ def late_notes(design: Design, min_f: float, kept: Ranges, whole: Ranges) -> lis
     text = f"This is a LATE: the average over the ranks with an F above {min_f:g}."
     if slivered(kept):
         text += f" The F crosses {min_f:g} often, so which ranks pass is partly chance."
-    inherited = [Note(note.text) for note in design.notes if note.lasting and note.category]
+    inherited = [note.quiet() for note in design.notes if note.lasting and note.category]
     notes = [Note(text, brief="only the ranks with a strong first stage"), *inherited]
     if (share := length(kept) / length(whole)) < _TOO_FEW:
         text = (

@@ -279,7 +279,7 @@ def past_outcome(design: Design, panel: Panel, corrected: bool) -> Design:
     """Say what the half-panel jackknife does for the design's warning of a past outcome."""
 
     def amended(note: Note) -> Note:
-        if note.brief != PAST_OUTCOME or len(design.endog):
+        if note.brief != PAST_OUTCOME or note.category is None or len(design.endog):
             return note
         if corrected:
             return Note(

@@ -229,7 +229,7 @@ class PCIVResults(PanelResults):
 
     def _roster(self, remark: Note) -> Roster:
         """Start from this fit's sample. Its notes on the data stay, but do not warn again."""
-        notes = [Note(note.text) for note in self._design.notes if note.lasting]
+        notes = [note.quiet() for note in self._design.notes if note.lasting]
         return Roster(replace(self._design, notes=(remark, *notes)), self._dropped)
 
     def _estimator(self) -> Estimator:
