@@ -38,7 +38,7 @@ class Labels:
             codes, levels = series.cat.codes.to_numpy().astype(np.intp), series.cat.categories
             labels = cls(name, codes, levels.rename(name), bool(series.cat.ordered))
             if not labels.ordered:
-                labels = labels._keeping(np.flatnonzero(np.bincount(codes + 1)[1:]))
+                labels = labels.keeping(np.flatnonzero(np.bincount(codes + 1)[1:]))
             return labels.without_blanks()
         codes, levels = _dense_integers(series) or factorize(series)
         if levels.dtype == object:
@@ -76,9 +76,9 @@ class Labels:
         if self.levels.is_monotonic_increasing:
             return self
         try:
-            return self._keeping(self.levels.argsort())
+            return self.keeping(self.levels.argsort())
         except TypeError:  # Mixed types have no order of their own.
-            return self._keeping(self.levels.map(str).argsort())
+            return self.keeping(self.levels.map(str).argsort())
 
     def without_blanks(self) -> Labels:
         """Return the same labels with blank text and NaN as missing."""
@@ -88,9 +88,10 @@ class Labels:
             absent = np.array([isinstance(v, str) and not v.strip() for v in self.levels.tolist()])
         else:
             return self
-        return self._keeping(np.flatnonzero(~absent)) if absent.any() else self
+        return self.keeping(np.flatnonzero(~absent)) if absent.any() else self
 
-    def _keeping(self, positions: Ints) -> Labels:
+    def keeping(self, positions: Ints) -> Labels:
+        """Keep these levels, in this order. Rows of any other become missing."""
         recode = np.full(self.size + 1, -1)
         recode[positions] = np.arange(len(positions))
         return Labels(self.name, recode[self.codes], self.levels[positions], self.ordered)

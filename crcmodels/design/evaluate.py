@@ -66,7 +66,7 @@ class Evaluator:
     Shifts are taken on all rows. Everything else sees only the rows asked for, so a transform
     such as ``center`` learns from the estimation sample. What it learns goes into `states`; pass
     those back as `learnt` to apply the same transforms to other data. `calendar` is set once a
-    shift has needed it.
+    shift has needed it. `scales`, `inputs` and `labels` are what `again` hands on.
     """
 
     def __init__(
@@ -75,14 +75,17 @@ class Evaluator:
         captured: Captured,
         calendar: Callable[[Evaluator], Calendar],
         learnt: Mapping[str, dict[str, Any]] | None = None,
+        scales: Mapping[Any, Floats] | None = None,
+        inputs: Mapping[str | Shift, pd.Series] | None = None,
+        labels: Mapping[str | Shift, Labels] | None = None,
     ) -> None:
         self.source, self._captured, self._learnt = source, captured, learnt
         self._make_calendar = calendar
         self.calendar: Calendar | None = None
-        self._inputs: dict[str | Shift, pd.Series] = {}
+        self._inputs: dict[str | Shift, pd.Series] = dict(inputs or {})
         self._missing: dict[str | Shift, Bools] = {}
-        self._labels: dict[str | Shift, Labels] = {}
-        self._scales: Mapping[str | Shift, Floats] = {}
+        self._labels: dict[str | Shift, Labels] = dict(labels or {})
+        self._scales: Mapping[str | Shift, Floats] = dict(scales or {})
         self.states: dict[str, dict[str, Any]] = {}
 
     def again(self, scales: Mapping[str, Floats]) -> Evaluator:
@@ -90,12 +93,14 @@ class Evaluator:
 
         Each of `scales` is a cycle of factors, repeated down the rows of its column.
         """
-        other = Evaluator(self.source, self._captured, self._make_calendar, self.states)
-        other.calendar, other._scales = self.calendar, dict(scales.items())
-        for item, series in self._inputs.items():
-            if isinstance(item, str) or item.inner.columns().isdisjoint(scales):
-                other._inputs[item] = series
-        other._labels = self._labels
+        inputs = {
+            item: series
+            for item, series in self._inputs.items()
+            if isinstance(item, str) or item.inner.columns().isdisjoint(scales)
+        }
+        known = self.states, scales, inputs, self._labels
+        other = Evaluator(self.source, self._captured, self._make_calendar, *known)
+        other.calendar = self.calendar
         return other
 
     def input(self, item: str | Shift) -> pd.Series:

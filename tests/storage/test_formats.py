@@ -21,7 +21,8 @@ def read(name):
         return pickle.load(file)
 
 
-# Format 2 was written with the newest and with the oldest dependencies, and CI reads with both.
+# CI reads these with the newest and with the oldest dependencies. Format 2 was written with each.
+# Format 1 was written with the oldest, since they cannot read the objects of a newer pandas.
 FILES = ["format-1-objects", "format-2-newest", "format-2-oldest"]
 SAMPLES = {(file, name): sample for file in FILES for name, sample in read(file).items()}
 AS_STORED = ("params", "std_errors", "cov", "bootstrap_params")

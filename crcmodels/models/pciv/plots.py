@@ -50,7 +50,7 @@ def late(
             except IdentificationError:
                 break
         rows[threshold] = results.tidy().reindex([whole.name]).iloc[0]
-        biased.append(any(note.brief == SELECTED for note in results._design.notes))
+        biased.append(SELECTED in results.__column__().cautions)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=whole.index)
     ax = plots.band(
         ax, table, "Least first-stage F of the units kept", f"Average slope of {whole.name}"
