@@ -16,6 +16,11 @@ from crcmodels.exceptions import OptionError
 
 P = ParamSpec("P")
 R = TypeVar("R")
+# Options that are often given to the wrong step.
+_ELSEWHERE = {
+    "from_formula": {"clusters": " Pass it to fit().", "cov_type": " Pass it to fit()."},
+    "fit": {"weights": " Pass it to from_formula()."},
+}
 
 
 def public(function: Callable[P, R]) -> Callable[P, R]:
@@ -28,6 +33,7 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
     known = [name for name in parameters if name not in ("self", "cls")]
     positional = [name for name, p in parameters.items() if p.kind is not p.KEYWORD_ONLY]
     title = function.__qualname__.removesuffix(".__init__")
+    hints = _ELSEWHERE.get(function.__name__, {})
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -39,8 +45,9 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
             )
         for name in kwargs:
             if name not in known:
+                hint = hints.get(name) or suggestion(name, known)
                 raise OptionError(
-                    f"{title}() has no option {name!r}.{suggestion(name, known)} "
+                    f"{title}() has no option {name!r}.{hint} "
                     f"It takes {listed(known, most=len(known))}."
                 )
         with np.errstate(all="ignore"):

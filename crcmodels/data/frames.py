@@ -14,6 +14,9 @@ from crcmodels.data.labels import positions_of
 from crcmodels.data.series import as_series, by_position, from_narwhals, take_or_missing
 from crcmodels.exceptions import DataError, FormulaError, LabelWarning
 
+# A column of our own, which no message lists.
+UNIT_CODES = "(unit)"
+
 
 @stored("Source")
 class Source:
@@ -129,10 +132,12 @@ class Source:
                     f"{message} Its name is part of one long column name, so the file seems to "
                     f"be separated by {separator!r}. Read it with sep={separator!r}."
                 )
-        hint = suggestion(name, names) or f" The columns are {listed(names, most=12)}."
+        shown = [other for other in names if other != UNIT_CODES]
+        hint = suggestion(name, shown) or f" The columns are {listed(shown, most=12)}."
         if self._frame is None:
             hint += (
                 " A model made from arrays, or read from a pickle, has only the columns it used."
+                " Pass any other as a Series, or the frame as data= where a method takes that."
             )
         elif any(other.startswith("Unnamed: ") for other in names[1:]):
             hint += " If the file has a title above its header, read it with skiprows=."

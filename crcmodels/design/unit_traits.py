@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._messages import Note, counted, listed
-from crcmodels.data.frames import Source
+from crcmodels.data.frames import UNIT_CODES, Source
 from crcmodels.data.labels import Labels
 from crcmodels.design.blocks import Block, Design
 from crcmodels.design.bound_formula import BoundFormula, prepare
@@ -21,7 +21,6 @@ from crcmodels.formula.terms import Factor, Specification, Term
 from crcmodels.numerics.groups import sum_by
 from crcmodels.numerics.types import Bools, Ints
 
-_CODES = "(unit)"
 # A trait varies within a unit if it strays from its mean by this share of its size.
 _ROUNDING = 1e-7
 
@@ -38,8 +37,8 @@ def unit_traits(
     if not terms and not intercept:
         raise OptionError("There are no traits. Name one, as in '0 + C(region)'.")
     # The traits are built as a design of their own, whose "outcome" is the unit's number.
-    source = source.with_columns({_CODES: pd.Series(np.where(codes >= 0, codes, np.nan))})
-    spec = Specification((Factor(_CODES),), intercept, exog=terms)
+    source = source.with_columns({UNIT_CODES: pd.Series(np.where(codes >= 0, codes, np.nan))})
+    spec = Specification((Factor(UNIT_CODES),), intercept, exog=terms)
     own = build_design(
         prepare(spec, source, namespace, unit=None, time=None, weights=None, panel=False)
     )

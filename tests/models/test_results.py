@@ -115,3 +115,17 @@ def test_spellings_of_restrictions(spec, matrix, values):
     results = TSLS.from_formula("y ~ x + w + I(v**2)", panel()).fit()
     test, expected = results.wald_test(spec), results.wald_test(matrix, values)
     assert (test.stat, test.df) == pytest.approx((expected.stat, expected.df))
+
+
+def test_an_option_given_to_the_wrong_step_is_sent_to_the_right_one():
+    with pytest.raises(exceptions.OptionError, match=r"'clusters'\. Pass it to fit"):
+        PCIV.from_formula(FORMULAS[PCIV], panel(), clusters="region")
+    with pytest.raises(exceptions.OptionError, match=r"'weights'\. Pass it to from_formula"):
+        PCIV.from_formula(FORMULAS[PCIV], panel()).fit(weights="size")
+
+
+def test_a_loaded_fit_says_how_to_supply_a_trait():
+    loaded = pickle.loads(pickle.dumps(fit(PCIV, panel())))
+    with pytest.raises(exceptions.FormulaError, match=r"'year', 'z'\. .* data="):
+        loaded.mechanisms("size")
+    assert "size" in loaded.mechanisms("size", data=panel()).index

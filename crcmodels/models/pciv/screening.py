@@ -23,7 +23,10 @@ from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.types import Bools, Ints
 from crcmodels.numerics.unit_basis import UnitBasis
 
-_LONGER = "PCIV needs a longer panel; for a short one with exogenous regressors, use ICRC."
+_LONGER = (
+    "PCIV needs a longer panel; for a short one with exogenous regressors, use ICRC, and with "
+    "instruments TSLS."
+)
 _WHOLE = (
     "The half-panel jackknife fits each half of every unit. Leave out bias_correction=True to fit "
     "the units whole."
