@@ -36,9 +36,10 @@ def influential_units(
     """
     look = _LOOK if few == 1 else "leave_one_out() shows what each does."
     notes = concentration(scores, terms, units, f"{remedy} {look}".strip(), few)
+    notes = [replace(note, brief="one unit dominates") for note in notes]
     for term, values, row in zip(terms, slopes, scores, strict=True):
         notes = notes or _outlier(term, values, shares, row, units)
-    return [replace(note, brief="one unit dominates") for note in notes]
+    return notes
 
 
 def _outlier(
@@ -64,4 +65,4 @@ def _outlier(
         f"{'raises' if move > 0 else 'lowers'} the average, {average:.3g}, by about "
         f"{abs(move):.2g} ({abs(move) / np.linalg.norm(scores):.1f} standard errors). {_LOOK}"
     )
-    return [Note(text, InferenceWarning)]
+    return [Note(text, InferenceWarning, "an outlying unit")]

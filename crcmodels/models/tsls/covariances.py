@@ -147,6 +147,15 @@ def nested_effects(design: Design, rank: int) -> int:
     return max(rank - 1 - sum(effect.size - 1 for effect in crossing) - sum(slopes), 0)
 
 
+def nested_dummies(design: Design) -> int:
+    """Count the regressors that are zero outside a single cluster, as those of C(unit) are."""
+    ways = [way.codes for way in (design.clusters, design.other_clusters) if way is not None]
+    return sum(
+        any(len(codes := way[column != 0]) and codes.min() == codes.max() for way in ways)
+        for column in design.exog.values
+    )
+
+
 def in_words(plan: Plan, design: Design) -> str:
     """Say which errors may be correlated, where that is more than one way of clustering."""
     if design.clusters is not None and design.other_clusters is not None:

@@ -16,7 +16,7 @@ from crcmodels.inference.hypotheses import WaldTest
 from crcmodels.inference.ratio_sets import set_in_words
 from crcmodels.inference.tidy import confidence_level
 from crcmodels.models.tsls import cautions
-from crcmodels.models.tsls.covariances import DRISCOLL_KRAAY, nested_effects
+from crcmodels.models.tsls.covariances import DRISCOLL_KRAAY, nested_dummies, nested_effects
 from crcmodels.models.tsls.first_stage import TSLSFirstStage
 from crcmodels.models.tsls.instruments import AndersonRubin, hansen_j, instrument_effects
 from crcmodels.models.tsls.regression_results import RegressionResults
@@ -104,7 +104,7 @@ class TSLSResults(RegressionResults):
     def _instrument_tests(self) -> tuple[WaldTest, AndersonRubin | None]:
         fit, plan, test = self._fit, self._plan, None
         if len(fit.endog) == 1:
-            nested = nested_effects(self._design, fit.absorber.rank)
+            nested = nested_effects(self._design, fit.absorber.rank) + nested_dummies(self._design)
             test = AndersonRubin.of(fit, plan, self._first_dof, nested)
         return hansen_j(fit, plan), test
 

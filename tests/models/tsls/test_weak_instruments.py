@@ -155,3 +155,13 @@ def test_contrasts_hold_other_instruments_fixed(data):
     assert (
         "vs_base_level" not in TSLS.from_formula("y ~ [x ~ b + z]", data).fit().instrument_effects
     )
+
+
+def test_the_interval_is_the_same_whether_unit_effects_are_absorbed_or_dummies():
+    data = panel(units=60, periods=2)
+    absorbed, dummies = (
+        TSLS.from_formula(formula, data).fit(clusters="unit").weak_iv_interval()
+        for formula in ("y ~ w + [x ~ z] | unit", "y ~ w + C(unit) + [x ~ z]")
+    )
+    assert np.isfinite(absorbed).all()
+    assert_allclose(dummies, absorbed)
