@@ -19,6 +19,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
 from multiprocessing import get_context
+from pathlib import Path
 
 import psutil
 from threadpoolctl import threadpool_limits
@@ -46,6 +47,13 @@ def _cpu_seconds() -> float:
     return time.process_time() + sum(os.times()[2:4]) + max(workers, default=0)
 
 
+def _peak_bytes() -> int:
+    """Return this process's peak memory. On Linux, getrusage would count its parent's too."""
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _measure(prepare: Callable[..., work.Call], arguments: tuple[object, ...], cpu: bool) -> Timing:
     warnings.simplefilter("ignore")
     call, clock = prepare(*arguments), _cpu_seconds if cpu else time.perf_counter
@@ -61,8 +69,7 @@ def _measure(prepare: Callable[..., work.Call], arguments: tuple[object, ...], c
         seconds = [warm_up] if prepare is work.gcrc_bootstrap else []
         while len(seconds) < _RUNS and sum(seconds) < _SECONDS_PER_TIMING:
             seconds.append(once())
-    in_bytes = 1 if sys.platform == "darwin" else 1024
-    peak = in_bytes * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = _peak_bytes()
     if "joblib" in sys.modules:
         # Idle workers would keep this process from ending.
         sys.modules["joblib.externals.loky"].get_reusable_executor().shutdown()
