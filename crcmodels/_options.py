@@ -16,10 +16,19 @@ from crcmodels.exceptions import OptionError
 
 P = ParamSpec("P")
 R = TypeVar("R")
-# Options that are often given to the wrong step.
+WHAT_TO_USE_INSTEAD = (
+    "Cluster by the unit or by a coarser group, which allows any correlation over time, and add "
+    "period effects to take out the shocks that units share."
+)
+_NO_KERNELS = f" Only TSLS has kernel standard errors. {WHAT_TO_USE_INSTEAD}"
+# Options that are often given to the wrong step or model.
 _ELSEWHERE = {
     "from_formula": {"clusters": " Pass it to fit().", "cov_type": " Pass it to fit()."},
-    "fit": {"weights": " Pass it to from_formula()."},
+    "fit": {
+        "weights": " Pass it to from_formula().",
+        "kernel": _NO_KERNELS,
+        "bandwidth": _NO_KERNELS,
+    },
 }
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from crcmodels._messages import Note, announce
-from crcmodels._options import flag, one_of, whole_number
+from crcmodels._options import WHAT_TO_USE_INSTEAD, flag, one_of, whole_number
 from crcmodels._storage import stored
 from crcmodels.exceptions import OptionError, OptionWarning
 from crcmodels.inference.autocorrelation import long_run_products
@@ -19,10 +19,6 @@ from crcmodels.numerics.types import Bools, Floats, Ints
 
 COV_TYPES = {name: name for name in ("analytic", "bootstrap", "jackknife", "none")}
 COV_TYPES |= {"robust": "analytic", "clustered": "analytic"}
-WHAT_TO_USE_INSTEAD = (
-    "Cluster by the unit or by a coarser group, which allows any correlation over time, and add "
-    "period effects to take out the shocks that units share."
-)
 
 
 @stored("Plan")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from crcmodels._messages import Note, caller, listed
+from crcmodels._options import WHAT_TO_USE_INSTEAD
 from crcmodels._storage import stored
 from crcmodels.data import columns
 from crcmodels.data.frames import Source
@@ -24,7 +25,7 @@ from crcmodels.design.sample import build_design
 from crcmodels.exceptions import DataError, OptionError
 from crcmodels.formula.parse import parse
 from crcmodels.formula.terms import Specification
-from crcmodels.inference.plan import WHAT_TO_USE_INSTEAD, Plan
+from crcmodels.inference.plan import Plan
 from crcmodels.numerics.types import Ints
 
 

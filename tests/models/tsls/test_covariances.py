@@ -145,7 +145,14 @@ def test_periods_must_have_an_order(data):
 
 @pytest.mark.parametrize("model", [PCIV, ICRC, GCRC])
 @pytest.mark.parametrize(
-    "options", [{"cov_type": "kernel"}, {"cov_type": "driscoll-kraay"}, {"clusters": BOTH}]
+    "options",
+    [
+        {"cov_type": "kernel"},
+        {"cov_type": "driscoll-kraay"},
+        {"cov_type": "kernel", "bandwidth": 3},
+        {"cov_type": "kernel", "kernel": "bartlett"},
+        {"clusters": BOTH},
+    ],
 )
 def test_the_other_models_say_what_to_use_instead(data, model, options):
     with pytest.raises(exceptions.OptionError, match=r"Only TSLS.*Cluster by the unit"):
