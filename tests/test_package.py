@@ -11,7 +11,7 @@ from crcmodels.__main__ import main
 
 
 def test_importing_leaves_the_heavy_libraries_alone():
-    heavy = {"linearmodels", "statsmodels", "matplotlib", "joblib", "tqdm"}
+    heavy = {"linearmodels", "statsmodels", "matplotlib", "joblib", "tqdm", "scipy.special"}
     script = f"import sys, crcmodels; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from crcmodels._storage import stored
 from crcmodels.inference.tidy import confidence_level, tidy
@@ -47,8 +47,8 @@ class WaldTest:
     def pval(self) -> float:
         """The p-value, also as `pvalue`."""
         if self.df_denom is None:
-            return float(special.chdtrc(self.df, self.stat))
-        return float(special.fdtrc(self.df, self.df_denom, self.fvalue))
+            return float(scipy.special.chdtrc(self.df, self.stat))
+        return float(scipy.special.fdtrc(self.df, self.df_denom, self.fvalue))
 
     @property
     def fvalue(self) -> float:
@@ -77,9 +77,9 @@ class WaldTest:
         """The values of `stat` that reject at 10%, 5% and 1%."""
         sizes = np.array([0.1, 0.05, 0.01])
         if self.df_denom is None:
-            values = special.chdtri(self.df, sizes)
+            values = scipy.special.chdtri(self.df, sizes)
         else:
-            values = self.df * special.fdtri(self.df, self.df_denom, 1 - sizes)
+            values = self.df * scipy.special.fdtri(self.df, self.df_denom, 1 - sizes)
         return {f"{size:.0%}": float(value) for size, value in zip(sizes, values, strict=True)}
 
     @property

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg, special
+import scipy
+from scipy import linalg
 
 from crcmodels.numerics.types import Floats
 
@@ -21,9 +22,11 @@ def critical_value(count: int, df: int | None, level: float) -> float:
     That is χ², or Hotelling's T² if the covariance has `df` degrees of freedom.
     """
     if df is None:
-        return float(special.chdtri(count, 1 - level))
+        return float(scipy.special.chdtri(count, 1 - level))
     left = df - count + 1
-    return float(special.fdtri(count, left, level) * count * df / left) if left > 0 else np.nan
+    if left <= 0:
+        return np.nan
+    return float(scipy.special.fdtri(count, left, level) * count * df / left)
 
 
 def ratio_set(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from crcmodels._options import number
 from crcmodels.exceptions import OptionError
@@ -19,9 +19,10 @@ def tidy(
         statistic = estimates / std_errors
     tail = (1 + level) / 2
     if df is None:
-        critical, pvalue = special.ndtri(tail), 2 * special.ndtr(-np.abs(statistic))
+        critical, pvalue = scipy.special.ndtri(tail), 2 * scipy.special.ndtr(-np.abs(statistic))
     else:
-        critical, pvalue = special.stdtrit(df, tail), 2 * special.stdtr(df, -np.abs(statistic))
+        critical = scipy.special.stdtrit(df, tail)
+        pvalue = 2 * scipy.special.stdtr(df, -np.abs(statistic))
     columns = {
         "estimate": estimates,
         "std_error": std_errors,

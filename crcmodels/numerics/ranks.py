@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.quantile_process import quantile_process
@@ -103,9 +104,9 @@ class QuantileRanks:
 
     def _densities(self, which: Ints) -> Iterator[tuple[slice, Floats]]:
         """Yield difference quotients of the sorted fitted quantiles, with Hall-Sheather steps."""
-        count, normal = len(self.taus), special.ndtri(self.taus[which])
+        count, normal = len(self.taus), scipy.special.ndtri(self.taus[which])
         curve = 1.5 * np.exp(-(normal**2)) / (2 * np.pi) / (2 * normal**2 + 1)
-        step = (special.ndtri(0.975) ** 2 * curve / len(self._values)) ** (1 / 3)
+        step = (scipy.special.ndtri(0.975) ** 2 * curve / len(self._values)) ** (1 / 3)
         steps = np.maximum(np.rint(step * (count + 1)).astype(int), 1)
         low, high = np.maximum(which - steps, 0), np.minimum(which + steps, count - 1)
         width = self.taus[high] - self.taus[low]

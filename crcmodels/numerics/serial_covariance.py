@@ -16,7 +16,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
-from scipy import special
 
 from crcmodels.numerics.groups import Groups
 from crcmodels.numerics.orthogonal import orthogonalize
@@ -270,11 +269,11 @@ def moderated(variances: Floats, dof: Floats) -> Floats:
     if known.sum() < 3:
         return variances
     half = dof[known] / 2
-    logs = np.log(variances[known]) - special.digamma(half) + np.log(half)
-    spread = logs.var(ddof=1) - special.polygamma(1, half).mean()
+    logs = np.log(variances[known]) - scipy.special.digamma(half) + np.log(half)
+    spread = logs.var(ddof=1) - scipy.special.polygamma(1, half).mean()
     candidates = np.geomspace(1e3, 1e-2, 500)
-    prior = np.interp(spread, special.polygamma(1, candidates), candidates)
-    centre = np.exp(logs.mean() + special.digamma(prior) - np.log(prior))
+    prior = np.interp(spread, scipy.special.polygamma(1, candidates), candidates)
+    centre = np.exp(logs.mean() + scipy.special.digamma(prior) - np.log(prior))
     result = variances.copy()
     result[known] = (prior * centre + half * variances[known]) / np.maximum(prior + half - 1, 0.5)
     return result

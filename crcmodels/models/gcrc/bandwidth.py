@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from crcmodels.design.blocks import Design
 from crcmodels.models.gcrc.core import Average, Fit, Query
@@ -101,7 +101,7 @@ def share_of_ols(design: Design, fit: Fit, query: Query) -> float:
     last = slice(-len(focus_of(design)), None)
     weighted = problem.regressors * problem.weights
     for ranks in fit.ranks:
-        scores = special.ndtri(pd.Series(ranks).rank().to_numpy() / (len(ranks) + 1))
+        scores = scipy.special.ndtri(pd.Series(ranks).rank().to_numpy() / (len(ranks) + 1))
         placebo = Average(Fit(replace(problem, outcome=scores), ranks=fit.ranks), query)
         ours = np.linalg.solve(
             problem.to_params[last, last], np.nan_to_num(placebo.params[0, last])

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from crcmodels._messages import Note, quoted
 from crcmodels.exceptions import InferenceWarning
@@ -56,7 +56,7 @@ def _outlier(
     # The unit's distance from the mean of the others, in their standard deviations.
     others = np.delete(slopes, at)[np.delete(shares, at) > 0]
     distance = abs(slopes[at] - others.mean()) / (others.std(ddof=1) * np.sqrt(count / (count - 1)))
-    unusual = distance > -special.stdtrit(count - 2, _CHANCE / (2 * count))
+    unusual = distance > -scipy.special.stdtrit(count - 2, _CHANCE / (2 * count))
     if not (unusual and abs(move) > _MUCH * np.linalg.norm(scores) > 0):
         return []
     text = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from crcmodels._storage import stored
 from crcmodels.exceptions import OptionError
@@ -44,7 +44,7 @@ class DependenceTest(DisplayedTest):
     @property
     def classical_pval(self) -> float:
         """The two-sided p-value of `stat` from the standard normal."""
-        return float(2 * special.ndtr(-abs(self.stat)))
+        return float(2 * scipy.special.ndtr(-abs(self.stat)))
 
     def _rows(self) -> dict[str, tuple[float, float]]:
         label = "CD with random signs" if self.randomized else "CD"
@@ -81,7 +81,7 @@ def dependence(
             grid *= rng.choice([-1.0, 1.0], (len(grid), 1))
         stat = pesaran_cd(grid, present)
         scale = 1 if layout.times is None else np.sqrt(serial_inflation(grid, present))
-        pval = float(2 * special.ndtr(-abs(stat) / scale))
+        pval = float(2 * scipy.special.ndtr(-abs(stat) / scale))
     reason = None
     if np.isnan(stat):
         reason = "no two units have residuals to compare: the panel is too short, or fits exactly"

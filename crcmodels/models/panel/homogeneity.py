@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from crcmodels._messages import listed
 from crcmodels._storage import stored
@@ -54,7 +54,7 @@ class HomogeneityTest(DisplayedTest):
     @property
     def pesaran_yamagata_pval(self) -> float:
         """The two-sided p-value of `pesaran_yamagata`."""
-        return float(2 * special.ndtr(-abs(self.pesaran_yamagata)))
+        return float(2 * scipy.special.ndtr(-abs(self.pesaran_yamagata)))
 
     @property
     def misfit(self) -> bool:

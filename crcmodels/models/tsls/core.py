@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from numpy.linalg import LinAlgError
-from scipy import special
 
 from crcmodels.numerics.orthogonal import ROUNDING, norms, orthogonalize
 from crcmodels.numerics.two_stage import Pooled, TwoStage
@@ -75,14 +75,14 @@ def _logit(predictors: Floats, treated: Floats, weights: Floats) -> Floats:
     """Return the fitted probabilities, by Newton's method."""
     index = np.zeros(len(treated))
     for _ in range(_NEWTON_STEPS):
-        score = special.expit(index)
+        score = scipy.special.expit(index)
         hessian = predictors * (weights * score * (1 - score)) @ predictors.T
         if np.linalg.cond(hessian) > 1e10:
             break
         step = np.linalg.solve(hessian, predictors @ (weights * (treated - score))) @ predictors
         index += step
         if np.abs(step).max() < 1e-8:
-            return special.expit(index)
+            return scipy.special.expit(index)
     raise LinAlgError(
         "The logit of the propensity score has no maximum: some regressor or instrument predicts "
         "the treatment perfectly. Remove it, or drop the rows that it separates."

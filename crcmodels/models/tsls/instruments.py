@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from crcmodels._messages import Note
 from crcmodels.exceptions import InferenceWarning, NotEstimableWarning
@@ -81,9 +81,10 @@ class AndersonRubin:
     def _critical_value(self, level: float) -> float:
         count, clusters = self.coordinates.shape[1], self.plan.informative
         if self.plan.cov_type != "unadjusted":
-            return float(clusters * special.betaincinv(count / 2, (clusters - count) / 2, level))
+            share = scipy.special.betaincinv(count / 2, (clusters - count) / 2, level)
+            return float(clusters * share)
         if self.plan.debiased:
-            return float(count * special.fdtri(count, self.dof, level))
+            return float(count * scipy.special.fdtri(count, self.dof, level))
         return critical_value(count, None, level)
 
     def interval(
